@@ -1,0 +1,1 @@
+"""The ``triqs-liouvillian`` command."""

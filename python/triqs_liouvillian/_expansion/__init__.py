@@ -1,0 +1,1 @@
+"""Continued-fraction expansions of a cluster self-energy."""

@@ -1,0 +1,1 @@
+"""Lattices, and the ways in which a cluster maps onto one."""

@@ -1,0 +1,95 @@
+"""What every scheme needs of a geometry, whether it is CDMFT, DCA or a Fourier series."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._errors import InputError
+from .lattice import Lattice, as_lattice
+
+Kind = Literal["smooth", "causal", "step"]
+
+
+class Harmonics(Protocol):
+    """A linear map from cluster to lattice: ``Q(k) = sum_h weights(k)[h] * table(Q)[h]``.
+
+    The weights are real, and Hermitian matrices give Hermitian tables.
+    """
+
+    @property
+    def positive(self) -> bool:
+        """Whether a positive semidefinite Q is so at every k, which keeps a function causal."""
+
+    def table(self, q: np.ndarray) -> np.ndarray:
+        """(n_sectors, ..., d, d) -> (n_harmonics, ..., M, M)."""
+
+    def weights(self, k: np.ndarray) -> np.ndarray:
+        """(n_k, dimension) -> (n_k, n_harmonics)."""
+
+
+class Geometry(ABC):
+    """A cluster on a lattice.
+
+    The self-energy falls into *sectors* that are expanded side by side: the whole cluster for
+    CDMFT, one patch each for DCA. Within a sector the index is ``site + n * orbital``.
+    """
+
+    #: What the index of the cluster matrix counts, for messages: singular and plural.
+    _site_words = ("site", "sites")
+    #: Whether all orbitals sit in the same cells, so that any rotation of them is local.
+    _orbitals_share_sites = True
+    _n_sectors = 1
+    _n_sites = 1
+
+    def __init__(self, lattice: Any, nambu: bool) -> None:
+        if not isinstance(nambu, bool | np.bool_):
+            raise InputError(f"`nambu` must be True or False, not {nambu!r}")
+        self._given_lattice = as_lattice(lattice)
+        self._nambu = bool(nambu)
+        self._lattice = _nambu_lattice(self._given_lattice) if nambu else self._given_lattice
+        #: Doubts about the geometry itself. They are warned of once, and go into each report.
+        self._doubts: tuple[str, ...] = ()
+
+    @property
+    def lattice(self) -> Lattice:
+        """The lattice on which results live: doubled for Nambu, or with the enlarged cell."""
+        return self._lattice
+
+    @property
+    def _charges(self) -> np.ndarray:
+        """What multiplies mu for each orbital of `lattice`: -1 for Nambu holes, else 1."""
+        signs = [1.0, -1.0] if self._nambu else [1.0]
+        return np.repeat(signs, self._lattice.n_orbitals // len(signs))
+
+    @property
+    def _orbitals_per_site(self) -> int:
+        """The number of orbitals in the index of the input, holes included."""
+        return self._given_lattice.n_orbitals * (2 if self._nambu else 1)
+
+    @abstractmethod
+    def _harmonics(self, kind: Kind) -> Harmonics:
+        """The map for coefficients ("smooth"), for fast modes ("causal"), or the bare "step"."""
+
+    @abstractmethod
+    def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
+        """Isometries U (n_sectors, d, size) with which a sector is ``U @ sigma @ U^+``.
+
+        `samples` (n, size, size) are values of the self-energy in the cluster index, from which
+        a geometry that accepts several forms of input can tell which one it has.
+        """
+
+    @abstractmethod
+    def _arguments(self) -> dict[str, Any]:
+        """Constructor arguments that give this geometry again, with no choice left open.
+
+        Apart from ``lattice``, they are strings, numbers, arrays, None, or lists of these.
+        """
+
+
+def _nambu_lattice(lattice: Lattice) -> Lattice:
+    """H(k) for particles and -H(-k)^T for holes, the spinor being (c_k,up, c^+_-k,down)."""
+    hoppings = {r: block_diag(t, -t.conj()) for r, t in lattice.hoppings.items()}
+    names = [*lattice.orbital_names, *(f"{name}*" for name in lattice.orbital_names)]
+    return Lattice(lattice.units, hoppings, np.tile(lattice.orbital_positions, (2, 1)), names)

@@ -1,0 +1,1 @@
+"""TRIQS objects and archives, turned into self-energies and lattices."""

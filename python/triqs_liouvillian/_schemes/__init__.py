@@ -1,0 +1,1 @@
+"""The interpolation schemes: tables of lattice harmonics, evaluated at any k."""

@@ -1,0 +1,1 @@
+"""The forms that a cluster self-energy can take."""
