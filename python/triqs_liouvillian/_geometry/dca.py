@@ -1,0 +1,309 @@
+"""The dynamical cluster approximation: a self-energy that is constant on patches of the zone."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError, one_of, warn
+from .._linalg import dagger, read_only
+from . import form_factors as fit
+from .base import Geometry, Harmonics, Kind
+from .lattice import as_momenta
+from .patches import (
+    NAMED,
+    Patches,
+    Polygons,
+    WignerSeitz,
+    cluster_momenta,
+    match_momenta,
+    plane_waves,
+    require_rectangular,
+)
+from .point_group import orbit, shells
+from .supercell import Supercell
+from .tiling import checked_polygons, nesting, polygon_momenta
+from .weights import SectorWeights
+
+#: The shares of the self-energy between patches that are worth a doubt, and a refusal.
+_DOUBTFUL_MISFIT = 1e-3
+_REFUSED_MISFIT = 0.05
+
+
+class DCA(Geometry):
+    """Patches of the Brillouin zone, and the form factors that interpolate between them.
+
+    A quantity with the value Q[K] on patch K becomes ``Q(k) = sum_K alpha[k, K] Q[K]``.
+
+    Parameters
+    ----------
+    lattice : Lattice or TBLattice
+    patches : {"star", "two"}, (dimension, dimension) array_like of int, or list of polygons
+        ``"star"``
+            The four patches of Pelz, von Delft and Gleis round (0, 0), (pi, 0), (0, pi) and
+            (pi, pi), in this order.
+        ``"two"``
+            The square ``|kx|, |ky| < pi / sqrt(2)``, then the rest. Like the star, it is drawn in
+            reduced coordinates, and serves any 2D lattice with perpendicular primitive vectors.
+        a supercell matrix
+            Its rows span a periodic cluster. A patch holds the points that are nearest, in
+            Cartesian distance, to one cluster momentum. The momenta are taken in [0, 1) and
+            sorted with the first coordinate fastest, which for 2x2 is the order of the star.
+        polygons
+            For each patch the corners of a polygon in reduced coordinates, or a list of several;
+            in one dimension, intervals ``(from, to)``. They may differ in area and reach beyond
+            the first zone, but their periodic images must cover each point once.
+    form_factors : {"canonical", "modified", "pointwise"}
+        Canonical form factors average to 1 over their own patch and to 0 over the others.
+        Modified ones divide each harmonic of these by the number of vectors +-R in its orbit
+        under the operations that keep every patch in place. Pointwise ones are 1 at their own
+        patch momentum and 0 at the others.
+    momenta : (n_patches, dimension) array_like, optional
+        The patch momenta in reduced coordinates, in the order of the self-energy. Built-in
+        patches are put in this order. Polygons keep theirs, and each must hold its momentum,
+        which by default is its centre.
+    harmonics : (n, dimension) array_like of int, optional
+        The lattice vectors R of the form factors' Fourier series. Zero, -R, and the images under
+        the operations that keep every patch in place are added. By default they are the shortest
+        that tell the patches apart. If there are more than needed, the form factors are those
+        that vary least over the zone.
+    fast_weights : {"positive", "form_factors"}
+        The weights of the Liouvillian scheme's fast modes. "positive" is max(alpha, 0)^2,
+        normalised over the patches, and keeps the result causal. "form_factors" is alpha itself,
+        as in the paper, and may not.
+    sites : (n_patches, dimension) array_like of int, optional
+        The order of the sites, if the self-energy is the periodic cluster's real-space matrix. The
+        cluster of "star" is 2x2, and that of "two" a dimer. The default is ``TBSuperLattice``'s
+        order, with the first coordinate slowest.
+    nambu : bool
+        Whether the self-energy is in Nambu form, with the holes after the particles.
+
+    Notes
+    -----
+    The self-energy's index is ``patch + n_patches * orbital``, or ``site + n_sites * orbital`` in
+    real space. Which of the two it is, is read from the data.
+
+    Examples
+    --------
+    >>> from triqs_liouvillian import Lattice
+    >>> square = Lattice(np.eye(2), {r: [[-1]] for r in [(1, 0), (-1, 0), (0, 1), (0, -1)]})
+    >>> star = DCA(square, "star")
+    >>> star.momenta.tolist()
+    [[0.0, 0.0], [0.5, 0.0], [0.0, 0.5], [0.5, 0.5]]
+    >>> star.form_factors([(0, 0)]).round(2).tolist()
+    [[1.81, -0.4, -0.4, -0.02]]
+    """
+
+    _site_words = ("patch", "patches")
+
+    def __init__(
+        self,
+        lattice: Any,
+        patches: Any,
+        *,
+        form_factors: str = "canonical",
+        momenta: ArrayLike | None = None,
+        harmonics: ArrayLike | None = None,
+        fast_weights: str = "positive",
+        sites: ArrayLike | None = None,
+        nambu: bool = False,
+    ) -> None:
+        super().__init__(lattice, nambu)
+        self._kind = one_of(form_factors, "form_factors", ["canonical", "modified", "pointwise"])
+        self._fast_weights = one_of(fast_weights, "fast_weights", ["positive", "form_factors"])
+        if _are_polygons(patches, self._lattice.ndim):
+            self._set_polygons(patches, momenta, sites)
+        else:
+            self._set_cluster(patches, momenta, sites)
+        self._n_sectors = self._n_sites = len(self._patches)
+        self._set_form_factors(harmonics)
+        for doubt in self._doubts:
+            warn(doubt)
+
+    def _set_polygons(self, patches: Any, momenta: ArrayLike | None, sites: Any) -> None:
+        if sites is not None:
+            raise InputError(
+                "`sites` is given, but polygons belong to no periodic cluster; leave it out, and "
+                "give the self-energy patch by patch"
+            )
+        polygons = checked_polygons(patches, self._lattice.units)
+        self._patches: Patches = polygons
+        self._patching: Any = polygons.outlines
+        self._momenta = polygon_momenta(polygons, momenta, central=self._kind == "pointwise")
+        self._sites: np.ndarray | None = None
+
+    def _set_cluster(self, patches: Any, momenta: ArrayLike | None, sites: Any) -> None:
+        units = self._lattice.units
+        name = one_of(patches, "patches", NAMED) if isinstance(patches, str) else None
+        if name:
+            require_rectangular(units, name)
+        cluster = Supercell(NAMED[name][0] if name else patches, len(units), "patches")
+        exact = cluster_momenta(cluster)
+        order, shifts = match_momenta(momenta, exact)
+        self._momenta = exact[order] + shifts
+        self._sites = read_only(cluster.checked_sites(sites))
+        self._patching = name or cluster.matrix
+        if name:
+            outlines = [[NAMED[name][1][i] + shift] for i, shift in zip(order, shifts, strict=True)]
+            # In reduced coordinates the patches have the square's symmetry on a rectangle too.
+            self._patches = Polygons(np.eye(2), outlines)
+        else:
+            self._patches = WignerSeitz(units, cluster, self._momenta)
+
+    def _set_form_factors(self, harmonics: ArrayLike | None) -> None:
+        patches = self._patches
+        pointwise = self._kind == "pointwise"
+        conditions = partial(plane_waves, self._momenta) if pointwise else patches.averages
+        permuting, keeping = patches.symmetries()
+        if harmonics is not None:
+            vectors = orbit(fit.checked_harmonics(harmonics, self._lattice.ndim), keeping)
+        elif isinstance(patches, WignerSeitz):
+            vectors = orbit(patches.harmonics(), permuting)
+        else:
+            shortest = fit.shortest_harmonics(conditions, len(patches), patches.metric)
+            vectors = orbit(shortest, permuting)
+        self._vectors = np.vstack(shells(vectors, patches.metric))
+
+        phi = conditions(self._vectors)
+        self._condition = fit.condition_number(phi)
+        psi = fit.solve(phi)
+        if self._kind == "modified":
+            psi = fit.damped(psi, self._vectors, keeping)
+        self._form_factors = fit.FormFactors(self._vectors, psi)
+
+        if self._condition > fit.BAD_CONDITION:
+            self._doubts += (
+                f"the form factors are badly conditioned (condition number {self._condition:.3g}) "
+                "and overshoot the patch values; choose other `harmonics`, or more compact patches",
+            )
+        missing = {*map(tuple, orbit(vectors, permuting).tolist())} - {
+            *map(tuple, vectors.tolist())
+        }
+        if missing:
+            self._doubts += (
+                "`harmonics` break the symmetry of the patches, and so will the result; add "
+                f"{max(missing)} and any other missing images unless that is meant",
+            )
+
+    @property
+    def n_patches(self) -> int:
+        """The number of patches."""
+        return self._n_sectors
+
+    @property
+    def momenta(self) -> np.ndarray:
+        """The patch momenta in reduced coordinates, (n_patches, dimension)."""
+        return read_only(self._momenta.view())
+
+    @property
+    def patches(self) -> tuple[tuple[np.ndarray, ...], ...]:
+        """For each patch, the corners (n, dimension) of each piece, in reduced coordinates.
+
+        They run round a polygon; in 3D they span a convex polyhedron. A piece is not folded into
+        the first zone, so a plot of the zone needs its periodic images too.
+        """
+        return tuple(
+            tuple(read_only(piece.view()) for piece in pieces) for pieces in self._patches.outlines
+        )
+
+    @property
+    def harmonics(self) -> np.ndarray:
+        """The lattice vectors of the form factors' Fourier series, shortest first."""
+        return read_only(self._vectors.view())
+
+    @property
+    def condition(self) -> float:
+        """The condition number of the equations for the form factors; a few at most is good."""
+        return self._condition
+
+    def form_factors(self, k: ArrayLike) -> np.ndarray:
+        """alpha[k, K], (n_k, n_patches), for reduced `k` (n_k, dimension). A row sums to one."""
+        return self._form_factors(as_momenta(k, self._lattice.ndim))
+
+    def __repr__(self) -> str:
+        name = f" {self._patching!r}" if isinstance(self._patching, str) else ""
+        return f"<DCA: {self.n_patches}{name} patch(es), {self._kind} form factors>"
+
+    def _harmonics(self, kind: Kind) -> Harmonics:
+        if kind == "step":
+            return SectorWeights(self._patches.step, positive=True)
+        smooth = SectorWeights(self._form_factors, self._form_factors.positive)
+        if kind == "causal" and self._fast_weights == "positive":
+            return smooth.made_positive()
+        return smooth
+
+    def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
+        n, m = self.n_patches, self._orbitals_per_site
+        if samples.shape[-1] != n * m:
+            raise InputError(
+                f"the self-energy is {samples.shape[-1]}x{samples.shape[-1]}, but {n} patch(es) "
+                f"with {m} orbital(s) need {n * m}x{n * m}; check `patches`, or join blocks with "
+                "`blocks=`"
+            )
+        readings = {"a matrix in the patches": np.eye(n * m, dtype=complex)}
+        misfits = {"a matrix in the patches": _misfit(samples, n)}
+        if self._sites is not None and max(misfits.values()) > 1e-12:
+            u = np.kron(np.eye(m), plane_waves(self._momenta, -self._sites) / np.sqrt(n))
+            readings["the cluster's real-space matrix"] = u
+            misfits["the cluster's real-space matrix"] = _misfit(u @ samples @ dagger(u), n)
+        best = min(misfits, key=misfits.__getitem__)
+
+        cure = (
+            "check `blocks` and `basis`"
+            if self._sites is None
+            else "check the order of `sites`, and `blocks` and `basis`"
+        ) + "; a state that breaks translation symmetry needs a `lattice` with the enlarged cell"
+        if misfits[best] > _REFUSED_MISFIT:
+            shares = ", and ".join(
+                f"{x:.1%} if it is read as {name}" for name, x in misfits.items()
+            )
+            raise InputError(
+                "a DCA self-energy is diagonal in the patches, but the part of this one that "
+                f"couples them is {shares}; {cure}"
+            )
+        if misfits[best] > _DOUBTFUL_MISFIT:
+            doubts.append(
+                f"the self-energy was read as {best}, and {misfits[best]:.2%} of it, which couples "
+                f"different patches, was dropped; if that is more than the solver's noise, {cure}"
+            )
+        return readings[best].reshape(m, n, n * m).swapaxes(0, 1)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "lattice": self._given_lattice,
+            "patches": self._patching,
+            "form_factors": self._kind,
+            "momenta": self.momenta,
+            "harmonics": self.harmonics,
+            "fast_weights": self._fast_weights,
+            "sites": self._sites,
+            "nambu": self._nambu,
+        }
+
+
+def _are_polygons(patches: Any, ndim: int) -> bool:
+    """Whether `patches` is nested too deeply for a supercell matrix, or in 1D holds intervals."""
+    depth = nesting(patches)
+    return depth > 2 or (ndim == 1 and depth == 2 and (len(patches), len(patches[0])) != (1, 1))
+
+
+def _misfit(samples: np.ndarray, n_patches: int) -> float:
+    """The share of `samples` (n, size, size) that couples different patches.
+
+    The mean over the samples and their variation are judged apart. Neither is compared with the
+    local part of the mean: that fits any reading, and holds the Hartree term, which may be large.
+    """
+    size = samples.shape[-1]
+    patch = np.arange(size) % n_patches
+    between = patch[:, None] != patch
+    static = samples.mean(axis=0)
+    dynamic = np.sqrt((np.abs(samples - static) ** 2).mean(axis=0))
+    blocks = static.reshape(size // n_patches, n_patches, size // n_patches, n_patches)
+    local = np.kron(np.einsum("apbp->ab", blocks) / n_patches, np.eye(n_patches))
+
+    length = np.linalg.norm
+    rounding = 1e-7 * length(static) + np.finfo(float).tiny
+    static_share = length(static[between]) / (length(static - local) + length(dynamic) + rounding)
+    dynamic_share = length(dynamic[between]) / (length(dynamic) + rounding)
+    return float(max(static_share, dynamic_share))

@@ -1,0 +1,117 @@
+"""DCA form factors: short Fourier series, one for each patch.
+
+Each patch sets one linear condition on a function of k: its average over the patch, or its value
+at the patch momentum. With Phi[K, R] that condition applied to exp(2 pi i k.R), the form factors
+are ``alpha[k, K] = sum_R exp(2 pi i k.R) Psi[R, K]``, where ``Phi @ Psi = 1``.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError, finite_array
+from .._limits import MAX_CLUSTER_SIZE, within_limit
+from .point_group import orbit, shells, shortest_vectors
+
+#: Above this condition number the form factors overshoot the patch values many times over.
+BAD_CONDITION = 10.0
+#: Above this one, rounding would spoil the patch averages.
+_SINGULAR = 1e6
+
+
+class FormFactors:
+    """The real functions ``sum_R exp(2 pi i k.R) psi[R, K]``; `vectors` hold -R with each R."""
+
+    def __init__(self, vectors: np.ndarray, psi: np.ndarray) -> None:
+        # The sign of the first non-zero component picks one of R and -R.
+        signs = np.sign(vectors) @ 3 ** np.arange(vectors.shape[1])[::-1]
+        self._constant = psi[signs == 0].real.sum(axis=0)
+        self._vectors, self._psi = vectors[signs > 0], 2 * psi[signs > 0]
+
+    @property
+    def positive(self) -> bool:
+        """Whether the constant outweighs all other terms, so that no value can be negative."""
+        return bool((np.abs(self._psi).sum(axis=0) <= self._constant + 1e-14).all())
+
+    def __call__(self, k: np.ndarray) -> np.ndarray:
+        """(n_k, dimension) -> (n_k, n_patches)."""
+        phases = 2 * np.pi * (k @ self._vectors.T)
+        terms = np.hstack([np.cos(phases), np.sin(phases)])
+        return self._constant + terms @ np.vstack([self._psi.real, -self._psi.imag])
+
+
+def condition_number(phi: np.ndarray) -> float:
+    """The ratio of the largest to the smallest singular value of `phi`; refused if singular."""
+    values = np.linalg.svd(phi, compute_uv=False)
+    rank = int((values > values[0] / _SINGULAR).sum())
+    if rank < len(phi):
+        raise InputError(
+            f"the form factors are singular: the harmonics tell only {rank} of the {len(phi)} "
+            "patches apart; add other lattice vectors to `harmonics`, or leave it out"
+        )
+    return float(values[0] / values[-1])
+
+
+def solve(phi: np.ndarray) -> np.ndarray:
+    """Psi (n_vectors, n_patches) with ``phi @ Psi = 1``. The first harmonic is the constant.
+
+    Where there are more harmonics than patches, this is the solution whose form factors vary
+    least over the zone. Being unique, it has the symmetry of the patches, and it sums to one.
+    """
+    n = len(phi)
+    mean = phi[:, 1:].mean(axis=0)
+    u, values, vh = np.linalg.svd(phi[:, 1:] - mean, full_matrices=False)
+    # Taking out the mean over the patches leaves exactly n - 1 conditions.
+    varying = (vh[: n - 1].conj().T / values[: n - 1]) @ u[:, : n - 1].conj().T
+    varying -= varying.mean(axis=1, keepdims=True)
+    return np.vstack([1 / n - mean @ varying, varying])
+
+
+def damped(psi: np.ndarray, vectors: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The modified coefficients Psi[R] / N, where N counts the vectors +-R @ g of a harmonic."""
+    return psi / np.array([len(orbit(vector, group)) for vector in vectors])[:, None]
+
+
+def shortest_harmonics(
+    conditions: Callable[[np.ndarray], np.ndarray], n_patches: int, metric: np.ndarray
+) -> np.ndarray:
+    """The shortest lattice vectors whose harmonics tell all patches apart.
+
+    Shells are taken from the origin outwards. Of each, the vectors are kept that take part in a
+    combination which the shorter ones lack. `conditions` gives the columns of Phi for a shell.
+    """
+    candidates = shells(shortest_vectors(metric, 30 * n_patches + 200), metric)
+    columns: list[np.ndarray] = []
+    # A harmonic that barely tells two patches apart would need a huge coefficient, so it is
+    # passed over as long as a longer one does better.
+    for weakest in (0.1, 0.03, 1e-2, 1e-3, 1e-5):
+        chosen, span = [], np.zeros((n_patches, 0), dtype=complex)
+        for index, shell in enumerate(candidates):
+            if index == len(columns):
+                columns.append(conditions(shell) / np.sqrt(n_patches))
+            new = columns[index] - span @ (span.conj().T @ columns[index])
+            u, values, vh = np.linalg.svd(new, full_matrices=False)
+            strong = values > weakest
+            chosen.append(shell[np.linalg.norm(vh[strong], axis=0) > 1e-6])
+            span = np.hstack([span, u[:, strong]])
+            if span.shape[1] >= n_patches:
+                return np.vstack(chosen)
+    raise InputError(
+        f"the form factors are singular: short harmonics tell only {span.shape[1]} of the "
+        f"{n_patches} patches apart; check that the `momenta` differ, or give `harmonics`"
+    )
+
+
+def checked_harmonics(harmonics: ArrayLike, ndim: int) -> np.ndarray:
+    """`harmonics` as integers (n, dimension), with the zero vector added."""
+    vectors = finite_array(harmonics, "harmonics", int)
+    if vectors.ndim == 1 and ndim == 1:
+        vectors = vectors[:, None]
+    if vectors.ndim != 2 or vectors.shape[1] < ndim or vectors[:, ndim:].any():
+        raise InputError(
+            f"`harmonics` has shape {vectors.shape}; give lattice vectors of {ndim} integer(s), "
+            "one a row"
+        )
+    within_limit(len(vectors), 8 * MAX_CLUSTER_SIZE, "harmonics", "shorten `harmonics`")
+    return np.vstack([np.zeros((1, ndim), dtype=int), vectors[:, :ndim]])
