@@ -154,15 +154,14 @@ class DCA(Geometry):
     def _set_form_factors(self, harmonics: ArrayLike | None) -> None:
         patches = self._patches
         pointwise = self._kind == "pointwise"
-        conditions = partial(plane_waves, self._momenta) if pointwise else patches.averages
         permuting, keeping = patches.symmetries()
+        conditions = partial(_values, self._momenta, keeping) if pointwise else patches.averages
         if harmonics is not None:
             vectors = orbit(fit.checked_harmonics(harmonics, self._lattice.ndim), keeping)
         elif isinstance(patches, WignerSeitz):
             vectors = orbit(patches.harmonics(), permuting)
         else:
-            shortest = fit.shortest_harmonics(conditions, len(patches), patches.metric)
-            vectors = orbit(shortest, permuting)
+            vectors = fit.shortest_harmonics(conditions, len(patches), patches.metric, permuting)
         self._vectors = np.vstack(shells(vectors, patches.metric))
 
         phi = conditions(self._vectors)
@@ -286,6 +285,14 @@ def _are_polygons(patches: Any, ndim: int) -> bool:
     """Whether `patches` is nested too deeply for a supercell matrix, or in 1D holds intervals."""
     depth = nesting(patches)
     return depth > 2 or (ndim == 1 and depth == 2 and (len(patches), len(patches[0])) != (1, 1))
+
+
+def _values(momenta: np.ndarray, keeping: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The harmonics at the patch momenta, averaged over the operations that keep each patch.
+
+    So a momentum off its patch's centre does not cost the form factors their symmetry.
+    """
+    return np.mean([plane_waves(momenta, vectors @ g) for g in keeping], axis=0)
 
 
 def _misfit(samples: np.ndarray, n_patches: int) -> float:

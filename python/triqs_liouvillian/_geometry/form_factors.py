@@ -12,7 +12,10 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, finite_array
 from .._limits import MAX_CLUSTER_SIZE, within_limit
-from .point_group import orbit, shells, shortest_vectors
+from .point_group import orbit, reduced_basis, shells, shortest_vectors, symmetric_metric
+
+#: Lattice vectors (n, dimension) -> their columns of Phi, (n_patches, n).
+Conditions = Callable[[np.ndarray], np.ndarray]
 
 #: Above this condition number the form factors overshoot the patch values many times over.
 BAD_CONDITION = 10.0
@@ -74,13 +77,21 @@ def damped(psi: np.ndarray, vectors: np.ndarray, group: np.ndarray) -> np.ndarra
 
 
 def shortest_harmonics(
-    conditions: Callable[[np.ndarray], np.ndarray], n_patches: int, metric: np.ndarray
+    conditions: Conditions, n_patches: int, metric: np.ndarray, group: np.ndarray
 ) -> np.ndarray:
-    """The shortest lattice vectors whose harmonics tell all patches apart.
+    """The shortest lattice vectors that tell all patches apart, in a set closed under `group`.
 
-    Shells are taken from the origin outwards. Of each, the vectors are kept that take part in a
-    combination which the shorter ones lack. `conditions` gives the columns of Phi for a shell.
+    On an elongated cell, several steps along one axis are shorter than one step along another,
+    and can crowd it out. So length is counted in steps instead where that is clearly better.
     """
+    steps = symmetric_metric(np.linalg.inv(reduced_basis(metric)), group)
+    choices = [orbit(_by_shells(conditions, n_patches, m), group) for m in (metric, steps)]
+    by_length, by_steps = (np.linalg.cond(conditions(vectors)) for vectors in choices)
+    return choices[1] if by_length > 1.5 * by_steps else choices[0]
+
+
+def _by_shells(conditions: Conditions, n_patches: int, metric: np.ndarray) -> np.ndarray:
+    """From each shell in turn, the vectors in any combination that the shorter ones lack."""
     candidates = shells(shortest_vectors(metric, 30 * n_patches + 200), metric)
     columns: list[np.ndarray] = []
     # A harmonic that barely tells two patches apart would need a huge coefficient, so it is
