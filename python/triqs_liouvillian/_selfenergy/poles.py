@@ -1,13 +1,15 @@
 """A self-energy with a discrete spectrum."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from .._errors import InputError, finite_array
+from .._errors import InputError, finite_array, real_number
 from .._linalg import as_hermitian, dagger, hermitian_part
+from . import dyson, lehmann
 
 
 class Poles:
@@ -20,6 +22,8 @@ class Poles:
         The matrix C. A scalar function may give a vector.
     static : (d, d) array_like or float, optional
         The Hermitian limit at large z. A number stands for that multiple of the identity.
+    error : float, optional
+        A known error of the function; see `error`.
 
     Examples
     --------
@@ -28,16 +32,17 @@ class Poles:
     [(2-4j)]
     """
 
-    def __init__(self, energies: ArrayLike, couplings: ArrayLike, static: ArrayLike = 0.0) -> None:
-        self._energies = np.atleast_1d(finite_array(energies, "energies"))
-        self._couplings = np.atleast_2d(finite_array(couplings, "couplings", complex))
-        shape = self._couplings.shape
-        if self._energies.ndim != 1 or shape[1:] != self._energies.shape or not shape[0]:
-            raise InputError(
-                f"`energies` has shape {self._energies.shape} and `couplings` {shape}, but they "
-                "must be (n_poles,) and (d, n_poles); transpose `couplings` if its rows are poles"
-            )
+    def __init__(
+        self,
+        energies: ArrayLike,
+        couplings: ArrayLike,
+        static: ArrayLike = 0.0,
+        *,
+        error: float = 0.0,
+    ) -> None:
+        self._energies, self._couplings = _as_poles(energies, couplings, "energies", "couplings")
         self._static = as_static(static, self.size)
+        self._error = real_number(error, "error", at_least=0)
 
     @classmethod
     def from_weights(
@@ -67,6 +72,91 @@ class Poles:
         pole, mode = np.nonzero((values > 0) & (values > 1e-14 * values[:, -1:]))
         return cls(where[pole], vectors[pole, :, mode].T * np.sqrt(values[pole, mode]), static)
 
+    @classmethod
+    def from_green(
+        cls,
+        energies: ArrayLike,
+        amplitudes: ArrayLike,
+        h_loc: ArrayLike,
+        bath_energies: ArrayLike | None = None,
+        bath_couplings: ArrayLike | None = None,
+    ) -> "Poles":
+        """The self-energy of an impurity, from the poles of its Green's function.
+
+        Solves ``A diag(1 / (z - energies)) A^+ = [z - h_loc - Delta(z) - Sigma(z)]^-1`` with
+        ``Delta = V diag(1 / (z - bath_energies)) V^+``. The result is causal even where a
+        truncated Lanczos run makes the exact solution non-causal. `error` tells what that cost,
+        and a warning comes when it passes 1e-4 of the width of G. The time is cubic in n_poles.
+
+        Parameters
+        ----------
+        energies : (n_poles,) array_like
+            The poles of G, for electrons and holes together.
+        amplitudes : (d, n_poles) array_like
+            The matrix A. It is renormalised to ``A A^+ = 1``, and refused if off by over 5 %.
+        h_loc : (d, d) array_like or float
+            The one-body Hamiltonian of the cluster, with -mu on its diagonal.
+        bath_energies : (n_bath,) array_like, optional
+            Counted from mu, like `energies`.
+        bath_couplings : (d, n_bath) array_like, optional
+            The matrix V in ``sum V[i, l] c_i^+ b_l + h.c.``
+
+        Examples
+        --------
+        The half-filled Hubbard atom at U = 4 has Sigma = 2 + 4 / z.
+
+        >>> sigma = Poles.from_green([-2.0, 2.0], [0.5**0.5, 0.5**0.5], h_loc=-2.0)
+        >>> sigma([1j]).round(12).ravel().tolist()
+        [(2-4j)]
+        """
+        green = _as_poles(energies, amplitudes, "energies", "amplitudes")
+        one_body = _as_one_body(len(green[1]), h_loc, bath_energies, bath_couplings)
+        cure = "let the solver take more Lanczos steps and keep weaker poles"
+        *parts, error = dyson.self_energy(green, *one_body, cure)
+        return cls(*parts, error=error)
+
+    @classmethod
+    def from_atom_diag(
+        cls,
+        atom_diag: Any,
+        beta: float,
+        indices: Sequence[Any],
+        h_loc: ArrayLike,
+        bath_energies: ArrayLike | None = None,
+        bath_couplings: ArrayLike | None = None,
+        *,
+        nambu: Sequence[Any] = (),
+        tolerance: float = 1e-9,
+    ) -> "Poles":
+        """The self-energy of an impurity that ``triqs.atom_diag`` has diagonalised.
+
+        Parameters
+        ----------
+        atom_diag : AtomDiagReal or AtomDiagComplex
+            The solution for the cluster and its bath, with -mu N in the Hamiltonian.
+        beta : float
+            The inverse temperature. ``numpy.inf`` averages over the ground states.
+        indices : list of tuple
+            The cluster's operators in the order of the result, like ``[("up", 0), ("up", 1)]``.
+            Name all those that hopping or the bath connects, or the others become part of Sigma.
+        h_loc, bath_energies, bath_couplings : array_like
+            The one-body terms of these operators, as in `from_green`.
+        nambu : list of tuple, optional
+            Those of `indices` that enter the spinor as creation operators. `h_loc` and the bath
+            are then matrices in that Nambu spinor.
+        tolerance : float, optional
+            The weight of G that may be left out, as improbable states and weak transitions. It
+            enters `error`. A larger value saves time, which is cubic in the number of poles.
+        """
+        tolerance = real_number(tolerance, "tolerance", at_least=0)
+        if tolerance > 0.01:
+            raise InputError(f"`tolerance` is {tolerance:g}, but must be at most 0.01")
+        green = lehmann.green_poles(atom_diag, beta, indices, nambu, tolerance)
+        one_body = _as_one_body(len(green[1]), h_loc, bath_energies, bath_couplings)
+        cure = "lower `tolerance`, and give `AtomDiag` every particle number"
+        *parts, error = dyson.self_energy(green, *one_body, cure)
+        return cls(*parts, error=error)
+
     @property
     def energies(self) -> np.ndarray:
         """The positions of the poles, (n_poles,)."""
@@ -81,6 +171,19 @@ class Poles:
     def static(self) -> np.ndarray:
         """The limit at large z, (d, d)."""
         return self._static
+
+    @property
+    def error(self) -> float:
+        """The error made in solving Dyson's equation, as an energy; 0 for poles given directly.
+
+        It is the largest ``||Sigma - (z - h_loc - Delta - G^-1)||`` on the line Im z = W / 16, plus
+        an estimate for any weight that G lacked. W is the root-mean-square width of G, about U / 2.
+        Closer to the real axis the error is larger.
+
+        An unconverged G shows only through its bath levels and its sum rule. Far from the bath
+        levels, or with no bath, it can be wrong by much more than this.
+        """
+        return self._error
 
     @property
     def weights(self) -> np.ndarray:
@@ -108,10 +211,11 @@ class Poles:
         return f"<Poles: {len(self._energies)} poles, {self.size}x{self.size}>"
 
     def _rotated(self, u: np.ndarray) -> "Poles":
-        return Poles(self._energies, u @ self._couplings, rotated_static(u, self._static))
+        static = rotated_static(u, self._static)
+        return Poles(self._energies, u @ self._couplings, static, error=self._error)
 
     def _plus(self, constant: np.ndarray) -> "Poles":
-        return Poles(self._energies, self._couplings, self._static + constant)
+        return Poles(self._energies, self._couplings, self._static + constant, error=self._error)
 
     def _samples(self) -> np.ndarray:
         if not self._energies.size:
@@ -126,7 +230,39 @@ class Poles:
             np.concatenate([part.energies for part in parts]),
             block_diag(*(part.couplings for part in parts)),
             block_diag(*(part.static for part in parts)),
+            error=max(part.error for part in parts),
         )
+
+
+def _as_poles(
+    energies: ArrayLike, couplings: ArrayLike, energy_name: str, coupling_name: str
+) -> dyson.Pair:
+    where = np.atleast_1d(finite_array(energies, energy_name))
+    matrix = np.atleast_2d(finite_array(couplings, coupling_name, complex))
+    if where.ndim != 1 or matrix.shape[1:] != where.shape or not len(matrix):
+        raise InputError(
+            f"`{energy_name}` has shape {where.shape} and `{coupling_name}` {matrix.shape}, but "
+            f"they must be (n_poles,) and (d, n_poles); transpose `{coupling_name}` if its rows "
+            "are poles"
+        )
+    return where, matrix
+
+
+def _as_one_body(
+    size: int, h_loc: ArrayLike, energies: ArrayLike | None, couplings: ArrayLike | None
+) -> tuple[np.ndarray, dyson.Pair]:
+    """`h_loc` and the bath of an impurity with `size` orbitals."""
+    if energies is None and couplings is None:
+        energies, couplings = np.zeros(0), np.zeros((size, 0))
+    if energies is None or couplings is None:
+        raise InputError("a bath needs both `bath_energies` and `bath_couplings`; one is missing")
+    bath = _as_poles(energies, couplings, "bath_energies", "bath_couplings")
+    if len(bath[1]) != size:
+        raise InputError(
+            f"`bath_couplings` has shape {bath[1].shape}, but G is {size}x{size}; "
+            "give one row for each orbital of G, with zeros where it has no bath"
+        )
+    return as_static(h_loc, size, "h_loc"), bath
 
 
 def as_static(static: ArrayLike, size: int, name: str = "static") -> np.ndarray:
