@@ -11,7 +11,7 @@ ETA = 0.1
 Z = np.linspace(-8, 8, 81) + 1j * ETA
 
 
-def solved(t, u, pairing=None, **options):
+def solved(t, u, pairing=None):
     """A model with hopping `t` for each spin, and the interaction `u` on its first orbitals."""
     from triqs.atom_diag import AtomDiag
     from triqs.operators import c, c_dag, dagger, n
@@ -24,7 +24,7 @@ def solved(t, u, pairing=None, **options):
         pair = value * c_dag("up", i) * c_dag("dn", i)
         h += pair + dagger(pair)
     # Not the sorted order, so that a mistake in numbering the operators shows.
-    return AtomDiag(h, [(s, i) for i in reversed(range(size)) for s in ("up", "dn")], **options)
+    return AtomDiag(h, [(s, i) for i in reversed(range(size)) for s in ("up", "dn")])
 
 
 @cache
@@ -89,12 +89,27 @@ def test_no_interaction_gives_no_poles():
 @pytest.mark.triqs
 def test_dropped_weight_enters_the_error():
     atom_diag, *one_body = dimer(2)
-    exact = Poles.from_atom_diag(atom_diag, 10, SITES, *one_body, tolerance=0)
     with pytest.warns(LiouvillianWarning, match="lower `tolerance`"):
-        short = Poles.from_atom_diag(atom_diag, 10, SITES, *one_body, tolerance=1e-4)
-    assert len(short.energies) < len(exact.energies) / 2
-    z = Z.real + 0.13j
-    assert 0.1 < short.error / np.abs(short(z) - exact(z)).max() < 10
+        sigma = Poles.from_atom_diag(atom_diag, 3, SITES, *one_body, tolerance=1e-3)
+    green = rebuilt_green(sigma, *one_body)
+    error = np.abs(np.linalg.inv(green) - np.linalg.inv(triqs_green(atom_diag, 3, 2))).max()
+    assert 0.1 < sigma.error / error < 10
+
+
+@pytest.mark.triqs
+@pytest.mark.parametrize("kept", [0, 1])
+def test_a_forgotten_bath_gets_a_warning(kept):
+    atom_diag, h, levels, v = dimer(2)
+    with pytest.warns(LiouvillianWarning, match="pass the whole bath"):
+        Poles.from_atom_diag(atom_diag, np.inf, SITES, h, levels[:kept], v[:, :kept])
+
+
+@pytest.mark.triqs
+def test_a_small_problem_loses_no_pole():
+    atom_diag, *one_body = dimer(3)
+    exact = Poles.from_atom_diag(atom_diag, np.inf, SITES, *one_body, tolerance=0)
+    sigma = Poles.from_atom_diag(atom_diag, np.inf, SITES, *one_body, tolerance=1e-4)
+    assert_allclose(sigma.energies, exact.energies)
 
 
 @pytest.mark.triqs

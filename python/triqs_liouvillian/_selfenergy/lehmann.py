@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, real_number, suggestion
+from .._errors import InputError, real_number, suggestion, warn
 from .._limits import MAX_POLES, within_limit
 from .compress import SAME_ENERGY, compressed
 
@@ -14,6 +14,9 @@ _CURE = (
     "real frequencies from TRIQS's `atomic_g_w`, and pass that with its `eta`"
 )
 _MAX_TRANSITIONS = 500 * MAX_POLES  # merging and dropping leave far more than 1 in 500
+_CHEAP = 1000  # so many poles cost no time, and the deep levels of a chain feel even the weakest
+_STATES_SHARE = 1e-6  # of the tolerance goes to improbable states, and the rest to weak poles
+_NO_WEIGHT = 1e-20  # leaves no pole in Sigma above rounding
 
 
 def green_poles(
@@ -33,7 +36,7 @@ def green_poles(
     levels = [np.asarray(subspace) for subspace in atom_diag.energies]
     spread = np.ptp(np.concatenate(levels))
     resolution = SAME_ENERGY * (spread + abs(atom_diag.gs_energy))
-    p = _boltzmann(levels, beta, resolution, tolerance / 2)
+    p = _boltzmann(levels, beta, resolution, _STATES_SHARE * tolerance)
 
     energies, amplitudes, count = [np.zeros(0)], [np.zeros((len(spinor), 0))], 0
     for left, right, matrices in _blocks(atom_diag, spinor, p):
@@ -43,9 +46,33 @@ def green_poles(
         energies.append(levels[right][b] - levels[left][a])
         amplitudes.append(matrices[:, a, b] * np.sqrt(p[left][a] + p[right][b]))
     e, c = compressed(np.concatenate(energies), np.hstack(amplitudes), resolution=resolution)
-    keep = _all_but((np.abs(c) ** 2).sum(axis=0), tolerance / 2)
+    weights = (np.abs(c) ** 2).sum(axis=0)
+    spare = min((1 - _STATES_SHARE) * tolerance, np.sort(weights)[:-_CHEAP].sum())
+    keep = _all_but(weights, spare) & (weights > _NO_WEIGHT)
     within_limit(keep.sum(), MAX_POLES, f"poles of G at beta = {beta:g}", _CURE)
     return e[keep], c[:, keep]
+
+
+def check_bath(atom_diag: Any, indices: Sequence[Any], couplings: np.ndarray) -> None:
+    """Warn if the Hamiltonian has hopping out of the cluster that the bath `couplings` lack.
+
+    Dyson's equation cannot notice that: it counts the forgotten bath as part of Sigma.
+    """
+    known = [tuple(index) for index in atom_diag.fops]
+    cluster = [known[number] for number in _numbers(indices, "indices", known)]
+    leaving = np.zeros(len(cluster))
+    for operators, value in atom_diag.h_atomic:
+        inside = [tuple(index) for _, index in operators if tuple(index) in cluster]
+        if len(operators) == 2 and len(inside) == 1:
+            leaving[cluster.index(inside[0])] += abs(value) ** 2 / 2  # its conjugate comes too
+    given = (np.abs(couplings) ** 2).sum(axis=1)
+    worst = (leaving - given).argmax()
+    if leaving[worst] - given[worst] > 1e-4 * leaving.max():
+        warn(
+            f"the hopping from {cluster[worst]} to orbitals outside `indices` has the weight "
+            f"{leaving[worst]:.4g}, but `bath_couplings` only {given[worst]:.4g}, so Sigma holds "
+            "the rest; pass the whole bath, and name every cluster orbital that hopping connects"
+        )
 
 
 def _spinor(fops: Any, indices: Sequence[Any], nambu: Sequence[Any]) -> list[tuple[int, bool]]:

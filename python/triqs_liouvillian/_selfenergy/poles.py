@@ -86,7 +86,8 @@ class Poles:
         Solves ``A diag(1 / (z - energies)) A^+ = [z - h_loc - Delta(z) - Sigma(z)]^-1`` with
         ``Delta = V diag(1 / (z - bath_energies)) V^+``. The result is causal even where a
         truncated Lanczos run makes the exact solution non-causal. `error` tells what that cost,
-        and a warning comes when it passes 1e-4 of the width of G. The time is cubic in n_poles.
+        and a warning comes when it passes 1e-4 of the width of G. The cost is highest for a dense
+        bath whose levels G does not resolve. The time is cubic in n_poles.
 
         Parameters
         ----------
@@ -112,8 +113,7 @@ class Poles:
         green = _as_poles(energies, amplitudes, "energies", "amplitudes")
         one_body = _as_one_body(len(green[1]), h_loc, bath_energies, bath_couplings)
         cure = "let the solver take more Lanczos steps and keep weaker poles"
-        *parts, error = dyson.self_energy(green, *one_body, cure)
-        return cls(*parts, error=error)
+        return cls(**dyson.self_energy(green, *one_body, cure)._asdict())
 
     @classmethod
     def from_atom_diag(
@@ -138,7 +138,7 @@ class Poles:
             The inverse temperature. ``numpy.inf`` averages over the ground states.
         indices : list of tuple
             The cluster's operators in the order of the result, like ``[("up", 0), ("up", 1)]``.
-            Name all those that hopping or the bath connects, or the others become part of Sigma.
+            Name all those that hopping or the bath connects.
         h_loc, bath_energies, bath_couplings : array_like
             The one-body terms of these operators, as in `from_green`.
         nambu : list of tuple, optional
@@ -146,16 +146,17 @@ class Poles:
             are then matrices in that Nambu spinor.
         tolerance : float, optional
             The weight of G that may be left out, as improbable states and weak transitions. It
-            enters `error`. A larger value saves time, which is cubic in the number of poles.
+            enters `error`. A larger value saves time, which is cubic in the number of poles. The
+            strongest 1000 poles are always kept.
         """
         tolerance = real_number(tolerance, "tolerance", at_least=0)
         if tolerance > 0.01:
             raise InputError(f"`tolerance` is {tolerance:g}, but must be at most 0.01")
         green = lehmann.green_poles(atom_diag, beta, indices, nambu, tolerance)
-        one_body = _as_one_body(len(green[1]), h_loc, bath_energies, bath_couplings)
+        h, bath = _as_one_body(len(green[1]), h_loc, bath_energies, bath_couplings)
+        lehmann.check_bath(atom_diag, indices, bath[1])
         cure = "lower `tolerance`, and give `AtomDiag` every particle number"
-        *parts, error = dyson.self_energy(green, *one_body, cure)
-        return cls(*parts, error=error)
+        return cls(**dyson.self_energy(green, h, bath, cure)._asdict())
 
     @property
     def energies(self) -> np.ndarray:
