@@ -1,14 +1,31 @@
 """Sizes past which a request is refused at once. All lie well above real use."""
 
+import os
+
 from ._errors import InputError
 
 MAX_CLUSTER_SIZE = 1024  # rows of the cluster self-energy: sites times orbitals
 MAX_FREQUENCIES = 2_000_000
 MAX_LEVELS = 20_000
 MAX_POLES = 20_000
+MAX_HARMONICS = 10_000
+MAX_MOMENTA = 100_000_000
 
 
 def within_limit(count: float, limit: int, what: str, cure: str) -> None:
     """Refuse `count` of `what` if that is more than `limit`."""
     if count > limit:
         raise InputError(f"{count:,.0f} {what} are more than the limit of {limit:,}; {cure}")
+
+
+def within_memory(n_complex: float, what: str, cure: str) -> None:
+    """Refuse an array of `n_complex` numbers that is larger than the machine's memory."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):  # a system that does not tell
+        return
+    if 16 * n_complex > memory:
+        raise InputError(
+            f"{what} would take {16 * n_complex / 1e9:,.1f} GB, and this machine has "
+            f"{memory / 1e9:,.1f} GB; {cure}"
+        )

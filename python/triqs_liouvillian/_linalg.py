@@ -47,6 +47,8 @@ def from_eigenvalues(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def clipped(a: np.ndarray, low: float, high: float | np.ndarray = np.inf) -> np.ndarray:
     """Hermitian `a` with its eigenvalues confined to [low, high]."""
+    if a.shape[-1] == 1:
+        return np.clip(a[..., 0].real, low, high)[..., None]
     values, vectors = np.linalg.eigh(a)
     return from_eigenvalues(np.clip(values, low, high), vectors)
 

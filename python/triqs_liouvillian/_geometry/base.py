@@ -1,12 +1,13 @@
 """What every scheme needs of a geometry, whether it is CDMFT, DCA or a Fourier series."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._errors import InputError
+from .folding import Folding
 from .lattice import Lattice, as_lattice
 
 Kind = Literal["smooth", "causal", "step"]
@@ -29,6 +30,16 @@ class Harmonics(Protocol):
         """(n_k, dimension) -> (n_k, n_harmonics)."""
 
 
+class SiteSymmetry(NamedTuple):
+    """How the operations that keep the Hamiltonian and the cluster permute its sites or patches."""
+
+    points: np.ndarray  # (n, dimension), as the user gives them in `argument`
+    permutations: np.ndarray  # (n_operations, n)
+    distances: np.ndarray  # (n, n); zero where nearness says nothing about the order
+    argument: str
+    if_broken: str  # advice for a state that breaks the symmetry
+
+
 class Geometry(ABC):
     """A cluster on a lattice.
 
@@ -41,7 +52,12 @@ class Geometry(ABC):
     #: Whether all orbitals sit in the same cells, so that any rotation of them is local.
     _orbitals_share_sites = True
     _n_sectors = 1
+    #: The sites within one sector.
     _n_sites = 1
+    #: `lattice` with the whole cluster as its unit cell, where the geometry has such a thing.
+    _superlattice: Folding | None = None
+    #: How `lattice` arose from the given one, if its cell was enlarged.
+    _enlargement: Folding | None = None
 
     def __init__(self, lattice: Any, nambu: bool) -> None:
         if not isinstance(nambu, bool | np.bool_):
@@ -79,6 +95,18 @@ class Geometry(ABC):
         `samples` (n, size, size) are values of the self-energy in the cluster index, from which
         a geometry that accepts several forms of input can tell which one it has.
         """
+
+    @abstractmethod
+    def _displacements(self) -> np.ndarray:
+        """The lattice vectors (n, dimension) of the "smooth" harmonics, with 0 and both signs."""
+
+    def _site_symmetry(self) -> SiteSymmetry | None:
+        """The symmetry that a self-energy in the right order should have, if any is known."""
+        return None
+
+    def _as_given(self, q: np.ndarray) -> np.ndarray:
+        """Matrices (n_sectors, ..., d, d) as the user sees them, here (..., n_sectors, d, d)."""
+        return np.moveaxis(q, 0, -3)
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, one_of, warn
 from .._linalg import dagger, read_only
 from . import form_factors as fit
-from .base import Geometry, Harmonics, Kind
+from .base import Geometry, Harmonics, Kind, SiteSymmetry
 from .lattice import as_momenta
 from .patches import (
     NAMED,
@@ -21,7 +21,7 @@ from .patches import (
     plane_waves,
     require_rectangular,
 )
-from .point_group import orbit, shells
+from .point_group import hopping_symmetries, orbit, shells
 from .supercell import Supercell
 from .tiling import checked_polygons, nesting, polygon_momenta
 from .weights import SectorWeights
@@ -116,7 +116,7 @@ class DCA(Geometry):
             self._set_polygons(patches, momenta, sites)
         else:
             self._set_cluster(patches, momenta, sites)
-        self._n_sectors = self._n_sites = len(self._patches)
+        self._n_sectors = len(self._patches)
         self._set_form_factors(harmonics)
         for doubt in self._doubts:
             warn(doubt)
@@ -267,6 +267,24 @@ class DCA(Geometry):
                 f"different patches, was dropped; if that is more than the solver's noise, {cure}"
             )
         return readings[best].reshape(m, n, n * m).swapaxes(0, 1)
+
+    def _displacements(self) -> np.ndarray:
+        return self._vectors
+
+    def _site_symmetry(self) -> SiteSymmetry | None:
+        if not isinstance(self._patching, str | np.ndarray):
+            return None  # the user's own polygons have no other order than the one given
+        permuting = self._patches.symmetries()[0]
+        shared = [
+            g
+            for g in hopping_symmetries(self._given_lattice)
+            if (permuting == g).all(axis=(1, 2)).any()
+        ]
+        images = [self._patches.step(self._momenta @ g.T).argmax(axis=1) for g in shared]
+        distances = np.zeros((self.n_patches, self.n_patches))
+        return SiteSymmetry(
+            self._momenta, np.unique(images, axis=0), distances, "momenta", "as a nematic one does"
+        )
 
     def _arguments(self) -> dict[str, Any]:
         return {

@@ -8,6 +8,8 @@ from itertools import product
 
 import numpy as np
 
+from .lattice import Lattice
+
 #: Relative error in the metric that still counts as symmetric. It admits 0.866 for sqrt(3)/2.
 METRIC_TOLERANCE = 2e-4
 
@@ -38,6 +40,18 @@ def point_group(units: np.ndarray) -> np.ndarray:
     while not _is_group(group := trials[errors <= tolerance]):
         tolerance /= 2
     return np.rint(np.linalg.inv(basis)).astype(int) @ group @ basis
+
+
+def hopping_symmetries(lattice: Lattice) -> np.ndarray:
+    """The operations of `point_group` with t(R @ g) = t(R), the orbitals staying as they are."""
+    hoppings, group = lattice.hoppings, point_group(lattice.units)
+    tolerance = 1e-6 * max((np.abs(t).max() for t in hoppings.values()), default=0)
+
+    def keeps(g: np.ndarray) -> bool:
+        images = ((hoppings.get(tuple((r @ g).tolist()), 0), t) for r, t in hoppings.items())
+        return all(np.abs(image - t).max() <= tolerance for image, t in images)
+
+    return group[[keeps(g) for g in group]]
 
 
 def symmetric_metric(units: np.ndarray, group: np.ndarray) -> np.ndarray:
