@@ -108,6 +108,11 @@ class Sampled(Tabulated):
             )
         self._w, self._data = grid, values
 
+    @classmethod
+    def from_green(cls, w: ArrayLike, green: ArrayLike, bare: ArrayLike) -> "Sampled":
+        """``Sigma = bare^-1 - green^-1``, from G and G0 at the same points w + i eta."""
+        return cls(w, dyson(green, bare))
+
 
 class Matsubara(Tabulated):
     """A self-energy at fermionic Matsubara frequencies, for the traditional schemes.
@@ -144,19 +149,52 @@ class Matsubara(Tabulated):
         """The inverse temperature."""
         return self._beta
 
+    def _at(self, z: np.ndarray) -> np.ndarray:
+        """The values at some of the Matsubara frequencies; negative ones follow by symmetry."""
+        first = round(self._w[0].imag * self._beta / (2 * np.pi) - 0.5)
+        n = z.imag * self._beta / (2 * np.pi) - 0.5
+        mirrored = n < first - 0.5
+        index = np.rint(np.where(mirrored, -1 - n, n)).astype(int) - first
+        if z.real.any() or np.abs(n - np.rint(n)).max() > 1e-6 or index.max() >= len(self._w):
+            raise InputError(
+                f"a Matsubara self-energy is known only at its own frequencies (beta = "
+                f"{self._beta:g}, up to {self._w[-1].imag:.6g}i); any others need analytic "
+                "continuation first"
+            )
+        return np.where(mirrored[:, None, None], dagger(self._data[index]), self._data[index])
+
+
+def dyson(green: ArrayLike, bare: ArrayLike) -> np.ndarray:
+    """``bare^-1 - green^-1``, (n_w, d, d)."""
+    inverses = []
+    for name, given in (("G0", bare), ("G", green)):
+        values = _matrices(given, name)
+        singular = np.linalg.svd(values, compute_uv=False)
+        if (bad := singular[:, -1] <= 1e-14 * singular[:, 0]).any():
+            raise InputError(
+                f"{name} cannot be inverted at frequency number {bad.argmax()}; "
+                "take G and G0 at a finite eta"
+            )
+        inverses.append(np.linalg.inv(values))
+    if inverses[0].shape != inverses[1].shape:
+        raise InputError(
+            f"G0 has shape {inverses[0].shape} and G {inverses[1].shape}; put them on one mesh"
+        )
+    return inverses[0] - inverses[1]
+
 
 def matsubara_frequencies(beta: float, n_iw: int) -> np.ndarray:
     """i (2n + 1) pi / beta for n from -n_iw to n_iw - 1."""
     return read_only(1j * (2 * np.arange(-n_iw, n_iw) + 1) * np.pi / beta)
 
 
-def _matrices(data: ArrayLike) -> np.ndarray:
-    values = finite_array(data, "data", complex)
+def _matrices(data: ArrayLike, name: str = "data") -> np.ndarray:
+    values = finite_array(data, name, complex)
     if values.ndim == 1:
         values = values[:, None, None]
     if values.ndim != 3 or values.shape[1] != values.shape[2] or not values.shape[1]:
         raise InputError(
-            f"`data` has shape {values.shape}, but must be (n_w, d, d), frequency first"
+            f"`{name}` has shape {values.shape}, but must be (n_w, d, d), frequency first"
         )
     within_limit(len(values), MAX_FREQUENCIES, "frequencies", "use a coarser grid")
     return values

@@ -1,0 +1,154 @@
+"""Signs that a self-energy is not what the interpolation takes it for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import InputError
+from .._linalg import eigenvalues, norm, spectrum, trace
+from .cauchy import hat_weights
+from .continuum import MAX_NONCAUSAL_WEIGHT, Continuum
+from .sampled import Matsubara
+
+# Each limit is a share of the spectral weight, or of the size of the dynamic part.
+_NONCAUSAL = 0.005
+_OUTSIDE = 0.05
+_COARSE = 0.2
+_KRAMERS_KRONIG = 0.1
+_EDGE = 0.5
+
+
+def kramers_kronig_error(sectors: Sequence[Continuum]) -> float:
+    """The mean defect of the Kramers-Kronig relation, over the mean size of the dynamic part."""
+    weights = hat_weights(sectors[0].w)
+    defect = sum(sector.kramers_kronig_defect for sector in sectors)
+    return float(weights @ defect / (weights @ _dynamic_size(sectors) or 1))
+
+
+def sampled_doubts(sectors: Sequence[Continuum], removed: float) -> list[str]:
+    """Warnings about real-frequency data, of whose weight the share `removed` was negative."""
+    doubts = []
+    if removed > _NONCAUSAL:
+        doubts.append(
+            f"the input is not causal: {removed:.1%} of its spectral weight was negative and has "
+            "been removed; check the solver's output or the analytic continuation"
+        )
+    w = sectors[0].w
+    rho = np.sum([trace(spectrum(sector.data)).real for sector in sectors], axis=0)
+    size = _dynamic_size(sectors)
+    if (hat_weights(w) @ size) <= 2e-6 * hat_weights(w) @ sum(norm(s.data) for s in sectors):
+        return doubts  # static
+    if _looks_like_green(sectors):
+        doubts.append(
+            "the input has unit spectral weight and no static part, like a Green's function; "
+            "check that it is the self-energy"
+        )
+    floor = _constant_damping(sectors)
+    if floor:
+        doubts.append(
+            f"Im Sigma tends to {-floor:.3g} at both ends of the window, as when a solver returns "
+            f"Sigma - i eta; if so, pass `eta={floor:.3g}, includes_eta=True`, or the broadening "
+            "counts twice"
+        )
+        rho = rho - floor / np.pi * sum(sector.size for sector in sectors)
+    found = [_window_doubt(w, rho), _grid_doubt(w, rho, sectors[0].eta)]
+    if not floor and not any(found):  # each of these breaks the relation, and is the better hint
+        found.append(_kramers_kronig_doubt(sectors, size))
+    return doubts + [doubt for doubt in found if doubt]
+
+
+def matsubara_doubts(sectors: Sequence[Matsubara]) -> list[str]:
+    """Refuse or warn of a Matsubara self-energy whose imaginary part has the wrong sign."""
+    iw = sectors[0].w.imag
+    data = np.stack([sector.data for sector in sectors])
+    # Dividing by the frequency keeps the noisy tail of a Monte Carlo run from dominating.
+    levels = eigenvalues(spectrum(data)) / iw[:, None]
+    rounding = 1e-9 * (norm(data) / np.abs(iw)).sum()
+    share = -levels[levels < 0].sum() / (np.abs(levels).sum() + rounding or 1)
+    problem = f"Im Sigma(i w_n) has the sign of w_n for {share:.0%} of its weight"
+    if share > 1 - MAX_NONCAUSAL_WEIGHT:
+        raise InputError(f"{problem}, as for an advanced function; pass its conjugate transpose")
+    if share > MAX_NONCAUSAL_WEIGHT:
+        raise InputError(
+            f"{problem}, so it is not causal; check the solver's output, and fit its noisy tail"
+        )
+    return [f"{problem}, so the input is not quite causal"] if share > 2 * _NONCAUSAL else []
+
+
+def _dynamic_size(sectors: Sequence[Continuum]) -> np.ndarray:
+    """|Sigma - static| by frequency, kept above the rounding of a static self-energy."""
+    return np.sum([norm(s.data - s.static) + 1e-6 * norm(s.data) for s in sectors], axis=0)
+
+
+def _looks_like_green(sectors: Sequence[Continuum]) -> bool:
+    for sector in sectors:
+        weight = np.tensordot(hat_weights(sector.w), spectrum(sector.data), axes=1)
+        if np.abs(eigenvalues(weight) - 0.99).max() > 0.025 or np.abs(sector.static).max() > 0.02:
+            return False
+    return True
+
+
+def _constant_damping(sectors: Sequence[Continuum]) -> float:
+    """The constant to which -Im Sigma tends in every orbital, or 0 if it falls off."""
+    w = sectors[0].w
+    center, reach = (w[0] + w[-1]) / 2, (w[-1] - w[0]) / 2
+    outer = np.abs(w - center) > 0.8 * reach
+    if outer.sum() < 6:
+        return 0.0
+    damping = np.hstack([np.pi * eigenvalues(spectrum(s.data[outer])) for s in sectors])
+    least = damping.min(axis=1)
+    tails = (reach / (w[outer] - center))[:, None] ** np.array([0, 2, 3, 4])
+    terms = np.linalg.lstsq(tails, least, rcond=None)[0]
+    constant = terms[0]
+    fits = np.abs(tails @ terms - least).max() < 0.01 * constant
+    everywhere = min(np.pi * eigenvalues(spectrum(s.data)).min() for s in sectors)
+    significant = constant > max(0.3 * least.min(), 1e-5 * reach)
+    return float(constant) if fits and significant and everywhere > 0.9 * constant else 0.0
+
+
+def _window_doubt(w: np.ndarray, rho: np.ndarray) -> str | None:
+    weights = hat_weights(w) * np.abs(rho)
+    if not weights.any():
+        return None
+    center = weights @ w / weights.sum()
+    # The weight of a tail that goes on as 1 / w**2.
+    outside = np.abs(rho[[0, -1]]) @ np.abs(w[[0, -1]] - center)
+    if outside <= _OUTSIDE * weights.sum():
+        return None
+    return (
+        f"the window from {w[0]:g} to {w[-1]:g} cuts off spectral weight, roughly "
+        f"{outside / (outside + weights.sum()):.0%} of it, so the static part and the first levels "
+        "are uncertain; compute Sigma on a wider window"
+    )
+
+
+def _grid_doubt(w: np.ndarray, rho: np.ndarray, eta: float) -> str | None:
+    share = (w[1:-1] - w[:-2]) / (w[2:] - w[:-2])
+    missed = np.abs(rho[1:-1] - (1 - share) * rho[:-2] - share * rho[2:]) * hat_weights(w)[1:-1]
+    if missed.sum() <= _COARSE * hat_weights(w) @ np.abs(rho):
+        return None
+    where, step = w[1 + missed.argmax()], hat_weights(w)[1 + missed.argmax()]
+    return (
+        f"the grid is too coarse for the peaks of Im Sigma: its step is {step:.3g} at "
+        f"w = {where:.3g}, and eta = {eta:g}; use a finer grid (a step below eta / 2), or `Poles`"
+    )
+
+
+def _kramers_kronig_doubt(sectors: Sequence[Continuum], size: np.ndarray) -> str | None:
+    w, weights = sectors[0].w, hat_weights(sectors[0].w)
+    defect = weights * sum(sector.kramers_kronig_defect for sector in sectors)
+    margin = 0.05 * (w[-1] - w[0])
+    edges = [w <= w[0] + margin, w >= w[-1] - margin]
+    inner = ~(edges[0] | edges[1])
+    if defect[inner].sum() > _KRAMERS_KRONIG * (weights * size)[inner].sum():
+        return (
+            f"Re Sigma and Im Sigma break the Kramers-Kronig relation by "
+            f"{kramers_kronig_error(sectors):.0%}: peaks fall between the grid points or outside "
+            "the window, or the static part is wrong; check the solver's output"
+        )
+    if any(defect[edge].sum() > _EDGE * (weights * size)[edge].sum() for edge in edges):
+        return (
+            "the input breaks the Kramers-Kronig relation at the edges of its window, and so will "
+            "the result there; cut the edges off, or check the solver's output"
+        )
+    return None
