@@ -3,18 +3,37 @@
 The names in ``__all__`` are the public interface. Whatever starts with an underscore is private.
 """
 
+from ._block_result import BlockResult
 from ._errors import InputError, LiouvillianWarning
+from ._expansion.parameters import Chain, Gaussian, LogChain
+from ._geometry.cdmft import CDMFT
+from ._geometry.dca import DCA
+from ._geometry.fourier_series import FourierSeries
 from ._geometry.lattice import Lattice
+from ._interpolate import interpolate
+from ._result import Result
+from ._selfenergy.fraction import ContinuedFraction, LatticeFraction
 from ._selfenergy.poles import Poles
 from ._selfenergy.sampled import Matsubara, Sampled
 from ._version import __version__
 
 __all__ = [
+    "CDMFT",
+    "DCA",
+    "BlockResult",
+    "Chain",
+    "ContinuedFraction",
+    "FourierSeries",
+    "Gaussian",
     "InputError",
     "Lattice",
+    "LatticeFraction",
     "LiouvillianWarning",
+    "LogChain",
     "Matsubara",
     "Poles",
+    "Result",
     "Sampled",
     "__version__",
+    "interpolate",
 ]

@@ -1,0 +1,128 @@
+"""The results of several blocks, by name."""
+
+import textwrap
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._errors import InputError, suggestion
+from ._observables import occupation, stability
+from ._output import stored
+from ._output.triqs import block_gf, register_with_hdf_archive
+from ._result import Result
+from ._schemes.report import Report
+
+
+class BlockReport(dict[str, Report]):
+    """The report of each block. Print it."""
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            f"block {name!r}\n{textwrap.indent(str(report), '  ')}" for name, report in self.items()
+        )
+
+
+class BlockResult(Mapping[str, Result]):
+    """A read-only mapping from block name to `Result`. `interpolate` makes it.
+
+    Its methods are those of `Result`, applied to all blocks.
+    """
+
+    _hdf5_format_ = "LiouvillianBlockResult"
+
+    def __init__(self, blocks: Mapping[str, Result]) -> None:
+        self._blocks = dict(blocks)
+
+    def __getitem__(self, name: str) -> Result:
+        if name not in self._blocks:
+            raise KeyError(f"no block {name!r}; {suggestion(name, self._blocks)}")
+        return self._blocks[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._blocks)
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def __repr__(self) -> str:
+        return f"<BlockResult: {', '.join(map(repr, self))}>"
+
+    @property
+    def w(self) -> np.ndarray:
+        """The frequencies that the blocks share."""
+        first, *others = self.values()
+        if not all(np.array_equal(first.w, other.w) for other in others):
+            raise InputError("the blocks have different frequencies; ask one of them for its `w`")
+        return first.w
+
+    @property
+    def report(self) -> BlockReport:
+        """The report of each block. Print it."""
+        return BlockReport(self._each(lambda block: block.report))
+
+    def self_energy(self, k: ArrayLike) -> dict[str, np.ndarray]:
+        """Sigma_k(w) of each block."""
+        return self._each(lambda block: block.self_energy(k))
+
+    def green(self, k: ArrayLike) -> dict[str, np.ndarray]:
+        """G_k(w) of each block."""
+        return self._each(lambda block: block.green(k))
+
+    def sigma_wk(self, kmesh: Any, order: str = "wk") -> Any:
+        """Sigma as a TRIQS ``BlockGf``."""
+        return block_gf(self._each(lambda block: block.sigma_wk(kmesh, order)))
+
+    def g_wk(self, kmesh: Any, order: str = "wk") -> Any:
+        """G as a TRIQS ``BlockGf``."""
+        return block_gf(self._each(lambda block: block.g_wk(kmesh, order)))
+
+    def at(self, w: Any) -> "BlockResult":
+        """All blocks at other frequencies."""
+        return BlockResult(self._each(lambda block: block.at(w)))
+
+    def matsubara(self, beta: float, n_iw: int = 1025) -> "BlockResult":
+        """All blocks on a Matsubara mesh."""
+        return BlockResult(self._each(lambda block: block.matsubara(beta, n_iw)))
+
+    def with_mu(self, mu: float) -> "BlockResult":
+        """All blocks at one chemical potential."""
+        return BlockResult(self._each(lambda block: block.with_mu(mu)))
+
+    def unfolded(self) -> "BlockResult":
+        """All blocks in the original lattice's zone."""
+        return BlockResult(self._each(lambda block: block.unfolded()))
+
+    def density(self, beta: float | None = None, *, kmesh: Any = None) -> float:
+        """Electrons per unit cell in all blocks together."""
+        return sum(block.density(beta, kmesh=kmesh) for block in self.values())
+
+    def chemical_potential(
+        self, density: float, beta: float | None = None, *, kmesh: Any = None
+    ) -> float:
+        """The one mu at which all blocks together hold `density` electrons."""
+        problems = [block._solution.problem for block in self.values()]
+        return occupation.chemical_potential(problems, density, beta, kmesh)
+
+    def stability(self, w_max: float | None = None) -> float:
+        """The worst block's `Result.stability`."""
+        return stability.stability([block._solution for block in self.values()], w_max)
+
+    def __reduce_to_dict__(self) -> dict[str, Any]:
+        return stored.blocks_to_tree(self._each(lambda block: block._solution))
+
+    @classmethod
+    def __factory_from_dict__(cls, name: str, tree: dict[str, Any]) -> "BlockResult":
+        return cls(
+            {key: Result(solution) for key, solution in stored.blocks_from_tree(tree).items()}
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.__factory_from_dict__, ("", self.__reduce_to_dict__())
+
+    def _each(self, function: Callable[[Result], Any]) -> dict[str, Any]:
+        return {name: function(block) for name, block in self.items()}
+
+
+register_with_hdf_archive(Result, BlockResult)

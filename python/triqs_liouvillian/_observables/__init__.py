@@ -1,0 +1,1 @@
+"""Physics that follows from a solution."""

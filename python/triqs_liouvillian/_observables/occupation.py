@@ -1,0 +1,137 @@
+"""Occupations and the filling, from G on the imaginary axis, where no Lorentzian tail enters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from .._errors import InputError, real_number, warn
+from .._geometry.kmesh import mesh_dims, mesh_points
+from .._linalg import from_eigenvalues, hermitian_part, inverse
+from .._schemes.model import GreenFirst
+from .._schemes.problem import Problem
+from .._selfenergy.sampled import Matsubara
+
+_DEFAULT_MESH = {1: 8192, 2: 192, 3: 40}
+_EXPLICIT = 16  # Matsubara terms that are summed one by one
+_EXTRAPOLATED_LIMIT = 0.02  # electrons an orbital
+
+
+class Occupation:
+    """``n(k) = 1/2 + T sum_n G_k(i w_n)`` for one block, at inverse temperature `beta`."""
+
+    def __init__(self, problem: Problem, beta: float | None) -> None:
+        first = problem.sectors[0]
+        if beta is not None:
+            beta = None if np.array_equal(beta, np.inf) else real_number(beta, "beta", above=0)
+        self._tail_beta = None
+        if isinstance(first, Matsubara):
+            if beta is not None and not np.isclose(beta, first.beta):
+                raise InputError(
+                    f"the self-energy belongs to beta = {first.beta:g}, not {beta:g}; "
+                    "leave `beta` out"
+                )
+            self._tail_beta = first.beta
+            y = first.w.imag[first.w.imag > 0]
+            self._weights = np.full(len(y), 2 / first.beta)
+        else:
+            y, self._weights = _contour(beta, energy_scale(problem))
+        self._extrapolated = y < problem.known_from
+        self._eta = problem.eta
+        self.model = problem.unbroadened().model(1j * y)
+
+    def __call__(self, k: np.ndarray, mu: float | None = None) -> np.ndarray:
+        """The matrices ``<c^+_kb c_ka>`` at [k, a, b]."""
+        model = self.model if mu is None else self.model.with_mu(mu)
+        m = model.lattice.n_orbitals
+        n = np.empty((len(k), m, m), dtype=complex)
+        for batch in model.batches(len(k)):
+            n[batch] = self.from_green(model.green(k[batch]))
+        return n
+
+    def from_green(self, green: np.ndarray) -> np.ndarray:
+        """The occupations from `green`, (n_k, n_z, M, M), at the model's frequencies."""
+        n = np.eye(green.shape[-1]) / 2 + hermitian_part(np.tensordot(self._weights, green, (0, 1)))
+        if self._tail_beta is None:
+            return n
+        # Beyond the last frequency, G is that of the free levels that match it there.
+        levels, vectors = np.linalg.eigh(-hermitian_part(inverse(green[:, -1])))
+        summed = 0.5 + (1 / (self.model.z - levels[..., None])).real @ self._weights
+        return n + from_eigenvalues(expit(-self._tail_beta * levels) - summed, vectors)
+
+    def mesh(self, kmesh: Any) -> np.ndarray:
+        """Midpoints of `kmesh`, or of a mesh that gives a metal's filling to about 1e-3."""
+        lattice = self.model.lattice
+        if kmesh is None:
+            costly = lattice.n_orbitals > 1 or isinstance(self.model, GreenFirst)
+            kmesh = _DEFAULT_MESH[lattice.ndim] * (2 if costly else 3) // 3
+        return mesh_points(mesh_dims(kmesh, lattice), shift=0.5)
+
+    def density(self, kmesh: Any, mu: float | None = None, quiet: bool = False) -> float:
+        """Electrons in a unit cell. A Nambu hole that is filled is an electron that is missing."""
+        model = self.model if mu is None else self.model.with_mu(mu)
+        k, charges = self.mesh(kmesh), model.charges
+        total, guessed = 0.0, 0.0
+        for batch in model.batches(len(k)):
+            green = model.green(k[batch])
+            total += np.einsum("kaa,a->", self.from_green(green), charges).real / len(k)
+            low = self._weights * self._extrapolated
+            guessed += np.einsum("kzaa,z,a->", green, low, charges).real / len(k)
+        if abs(guessed) > _EXTRAPOLATED_LIMIT * len(charges) and not quiet:
+            warn(
+                f"{guessed:+.2g} of the density comes from below Im z = eta = {self._eta:g}, where "
+                "the self-energy is extrapolated; use a smaller eta, or poles with `Chain`"
+            )
+        return float(total + (charges < 0).sum())
+
+
+def chemical_potential(
+    problems: Sequence[Problem], density: float, beta: float | None, kmesh: Any
+) -> float:
+    """The common mu at which these blocks hold `density` electrons, their Sigma being fixed."""
+    blocks = [Occupation(problem, beta) for problem in problems]
+    full = sum(block.model.lattice.n_orbitals for block in blocks)
+    density = real_number(density, "density")
+    if not 0 < density < full:
+        raise InputError(
+            f"`density` is {density:g}, but must lie between 0 and {full}, the number of orbitals "
+            "in the block(s) of this result; one spin's block holds half of the electrons"
+        )
+
+    def excess(mu: float) -> float:
+        return sum(block.density(kmesh, mu, quiet=True) for block in blocks) - density
+
+    start, scale = problems[0].mu, energy_scale(problems[0])
+    if abs(at_start := excess(start)) < 1e-6:
+        return start  # which also keeps an insulator's mu from drifting through its gap
+    near = start
+    for step in -np.sign(at_start) * scale * 4.0 ** np.arange(-2, 6):
+        if excess(start + step) * at_start <= 0:
+            return float(brentq(excess, near, start + step, xtol=1e-6 * scale))
+        near = start + step
+    raise InputError(f"no mu between {start:g} and {near:g} gives the density {density:g}")
+
+
+def energy_scale(problem: Problem) -> float:
+    """An energy of the order of the band width."""
+    hopping = sum(np.abs(t).max() for t in problem.geometry.lattice.hoppings.values())
+    static = max(np.abs(getattr(sector, "static", 0)).max() for sector in problem.sectors)
+    return float(max(hopping, static, abs(problem.mu), problem.eta)) or 1.0
+
+
+def _contour(beta: float | None, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """Heights y and weights with ``T sum_n G(i w_n) = sum weights * Re G(i y)``.
+
+    The Matsubara sum turns into an integral after its first terms, with the leading
+    Euler-Maclaurin correction. The integral is a trapezoid sum in log y, good to about 1e-7.
+    """
+    spacing = 0.0 if beta is None else 2 * np.pi / beta
+    low, high = np.log(1e-7 * (_EXPLICIT * spacing or scale)), np.log(1e7 * max(scale, spacing))
+    offsets = np.exp(np.arange(low, high, 0.55))
+    y, weights = _EXPLICIT * spacing + offsets, 0.55 * offsets
+    if beta is not None:
+        explicit = np.r_[np.ones(_EXPLICIT - 1), 23 / 24, 1 / 24] * spacing
+        y, weights = np.r_[(np.arange(_EXPLICIT + 1) + 0.5) * spacing, y], np.r_[explicit, weights]
+    return y, weights / np.pi

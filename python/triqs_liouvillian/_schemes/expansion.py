@@ -1,0 +1,164 @@
+"""From a cluster self-energy, through either expansion, to the tables of a Liouvillian model."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._expansion.active import active_orbitals
+from .._expansion.lanczos import PoleChain, pole_chain
+from .._expansion.log_chain import Level, peel, scales
+from .._expansion.parameters import Chain, LogChain
+from .._geometry.base import Geometry
+from .._kernel.fraction import continued_fraction
+from .._linalg import dagger
+from .._selfenergy.cauchy import hat_weights
+from .._selfenergy.continuum import Continuum
+from .._selfenergy.poles import Poles
+from .coefficients import ChainSpace, ChainTables
+from .liouvillian import DiscreteChain
+
+_CHECK_BYTES = 2**26  # of cluster-sized fast modes, kept to rebuild the input
+
+
+class FractionTables(NamedTuple):
+    """A chain with its fast modes at `argument`: the fields of a `FractionModel`."""
+
+    chain: ChainTables
+    argument: np.ndarray
+    fast: np.ndarray
+    used: np.ndarray
+
+    def restricted(self, argument: np.ndarray) -> "FractionTables | None":
+        """The tables at `argument`, if all of its points are among those at hand."""
+        known = self.argument
+        if np.array_equal(known, argument):
+            return self
+        if known.imag.any() or len(known) < 2 or (np.diff(known.real) <= 0).any():
+            return None
+        index = np.searchsorted((known.real[1:] + known.real[:-1]) / 2, argument.real)
+        if (np.abs(known[index] - argument) > 1e-9 * hat_weights(known.real)[index]).any():
+            return None
+        return self._replace(argument=known[index], fast=self.fast.take(index, axis=2))
+
+
+def chain_space(geometry: Geometry, sectors: Sequence[Any]) -> ChainSpace:
+    """The orbitals of `geometry` in which `sectors` have a dynamic part."""
+    orbitals = active_orbitals(sectors, geometry.lattice.n_orbitals, geometry._orbitals_share_sites)
+    return ChainSpace(geometry, orbitals)
+
+
+def discrete_chain(space: ChainSpace, sectors: Sequence[Any], chain: Chain | None) -> DiscreteChain:
+    """The exact chain of poles; without `chain`, the levels that the sectors bring along."""
+    size = space.basis.shape[1]
+    if not size:
+        nothing = np.zeros((0, len(sectors), 0, 0))
+        found = PoleChain(nothing, nothing, ())
+    elif chain is None:
+        e = space.cut(np.stack([sector.e for sector in sectors], axis=1))
+        t = space.cut(np.stack([sector.t for sector in sectors], axis=1))
+        found = PoleChain(e, t, (Poles([], np.zeros((size, 0))),) * len(sectors))
+    else:
+        inside = [Poles(s.energies, dagger(space.basis) @ s.couplings) for s in sectors]
+        found = pole_chain(inside, chain.depth)
+    static = np.stack([sector.static for sector in sectors])
+    tables = ChainTables(space, static, found.e.swapaxes(0, 1), found.t.swapaxes(0, 1))
+    return DiscreteChain(tables, found.remainders)
+
+
+def expand_discrete(discrete: DiscreteChain, z: np.ndarray) -> FractionTables:
+    """The chain with its remainder at `z`."""
+    space = discrete.chain.space
+    tables = [space.table(mode, "causal") for mode in _remainder_modes(discrete, z)]
+    return FractionTables(discrete.chain, z, *_without_zeros(tables, len(z), space))
+
+
+def discrete_error(discrete: DiscreteChain, sectors: Sequence[Poles], z: np.ndarray) -> float:
+    """The relative error with which the chain rebuilds `sectors` at `z`."""
+    sigma = np.stack([sector(z) for sector in sectors])
+    return _rebuild_error(discrete.chain, _remainder_modes(discrete, z), z, sigma)
+
+
+def _remainder_modes(discrete: DiscreteChain, z: np.ndarray) -> list[np.ndarray]:
+    if not any(remainder.energies.size for remainder in discrete.remainders):
+        return []
+    return [np.stack([remainder(z) for remainder in discrete.remainders])]
+
+
+def expand_continuous(
+    space: ChainSpace,
+    grids: Sequence[Continuum],
+    expansion: Chain | LogChain,
+    argument: np.ndarray,
+    sigma: np.ndarray,
+    check: bool,
+) -> tuple[FractionTables, float | None]:
+    """Peel the spectra `grids`, with the fast modes at `argument`, where the values are `sigma`.
+
+    With `check`, also the relative error with which the fraction rebuilds `sigma`.
+    """
+    w, static = grids[0].w, np.stack([grid.static for grid in grids])
+    dynamic = space.cut(sigma - static[:, None])
+    omegas, tau = (
+        (scales(expansion), expansion.tau)
+        if isinstance(expansion, LogChain)
+        else (np.full(expansion.depth or 0, np.inf), 1.0)
+    )
+    levels: Iterable[Level]
+    if not dynamic.size:
+        levels = []
+    elif np.array_equal(argument, w):
+        levels = peel(w, dynamic, omegas, tau)
+    else:
+        on_grid = space.cut(np.stack([grid.data - grid.static for grid in grids]))
+        levels = peel(w, on_grid, omegas, tau, others=(argument, dynamic))
+
+    checked = slice(None, None, 1 + len(omegas) * dynamic.nbytes // _CHECK_BYTES)
+    e, t, tables, kept = [], [], [], []
+
+    def add_fast(mode: np.ndarray) -> None:
+        tables.append(space.table(mode, "causal").copy())
+        if check:
+            kept.append(mode[:, checked].copy())
+
+    for level in levels:
+        e.append(level.e)
+        t.append(level.t)
+        add_fast(level.fast)
+    if dynamic.size and not e:
+        add_fast(dynamic)
+
+    shape = (len(e), len(grids), *dynamic.shape[2:])
+    chain = ChainTables(space, static, *(np.reshape(q, shape).swapaxes(0, 1) for q in (e, t)))
+    error = _rebuild_error(chain, kept, argument[checked], sigma[:, checked]) if check else None
+    return FractionTables(chain, argument, *_without_zeros(tables, len(argument), space)), error
+
+
+def _without_zeros(
+    tables: list[np.ndarray], n_z: int, space: ChainSpace
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stack `tables`, emptying the list, without the harmonics that symmetry makes vanish."""
+    sizes = np.array([np.abs(table).max(axis=(1, 2, 3)) for table in tables] or [[0]])
+    used = np.flatnonzero((sizes > 1e-13 * sizes.max(axis=1, keepdims=True)).any(axis=0))
+    m = space.orbitals.shape[1]
+    fast = np.empty((len(tables), len(used), n_z, m, m), dtype=complex)
+    for n in reversed(range(len(tables))):
+        fast[n] = tables.pop()[used]
+    return fast, used
+
+
+def _rebuild_error(
+    chain: ChainTables, fast: list[np.ndarray], argument: np.ndarray, sigma: np.ndarray
+) -> float:
+    """The largest difference between `sigma` and its own fraction, over the largest |sigma|."""
+    size = chain.e.shape[-1]
+    error = 0.0
+    for sector, given in enumerate(sigma):
+        rebuilt = chain.static[sector]
+        if size:
+            modes = np.reshape([mode[sector] for mode in fast], (-1, 1, len(argument), size, size))
+            e, t = chain.e[[sector]], chain.t[[sector]]
+            dynamic = continued_fraction(argument, e, t, modes, np.ones((1, 1)))[0]
+            rebuilt = rebuilt + chain.space.on_cluster(dynamic)
+        error = max(error, np.abs(rebuilt - given).max())
+    return float(error / (np.abs(sigma).max() or 1))

@@ -1,0 +1,112 @@
+"""Liouvillian interpolation: the continued fraction with its coefficients taken at k."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._expansion.gaussian import broadened_fraction
+from .._kernel.fraction import continued_fraction
+from .._selfenergy.fraction import chain_poles
+from .._selfenergy.poles import Poles
+from .coefficients import ChainTables
+from .model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class ChainModel(Model):
+    """A model with the levels `chain`, whose fraction is evaluated at `argument`, (n_z,).
+
+    The argument is z, less whatever height the expansion has absorbed into its fast modes.
+    """
+
+    chain: ChainTables
+    argument: np.ndarray
+
+    @property
+    def scratch_per_k(self) -> int:
+        return super().scratch_per_k + 2 * self.chain.n_levels * self.lattice.n_orbitals**2
+
+
+@dataclass(frozen=True, eq=False)
+class FractionModel(ChainModel):
+    """The chain with the harmonics `fast` (n_fast, len(used), n_z, m, m) of its last F_n.
+
+    Of the geometry's causal harmonics, only those numbered in `used` differ from zero.
+    """
+
+    fast: np.ndarray
+    used: np.ndarray
+
+    @property
+    def causal(self) -> bool:
+        return not self.fast.size or self.geometry._harmonics("causal").positive
+
+    def self_energy(self, k: np.ndarray) -> np.ndarray:
+        static, e, t = self.chain.at(k)
+        if not e.shape[-1]:
+            return np.repeat(static[:, None], len(self.z), axis=1)
+        weights = self.geometry._harmonics("causal").weights(k)[:, self.used]
+        sigma = self.chain.space.on_lattice(
+            continued_fraction(self.argument, e, t, self.fast, weights)
+        )
+        sigma += static[:, None]
+        return sigma
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteChain:
+    """The levels `chain`, ended by one discrete remainder a sector."""
+
+    chain: ChainTables
+    remainders: tuple[Poles, ...]
+
+    @cached_property
+    def _remainder_table(self) -> tuple[np.ndarray, np.ndarray]:
+        energies = np.concatenate([remainder.energies for remainder in self.remainders])
+        size, start = self.remainders[0].size, 0
+        weights = np.zeros((len(self.remainders), len(energies), size, size), dtype=complex)
+        for sector, remainder in enumerate(self.remainders):
+            stop = start + len(remainder.energies)
+            weights[sector, start:stop], start = remainder.weights, stop
+        return energies, self.chain.space.table(weights, "causal")
+
+    def tail(self, k: np.ndarray, e: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Energies and couplings (m, n_poles) of the last levels `e` and `t` at one `k`."""
+        energies, table = self._remainder_table
+        harmonics = self.chain.space.geometry._harmonics("causal")
+        weights = np.tensordot(harmonics.weights(k[None])[0], table, axes=1)
+        values, vectors = np.linalg.eigh(weights)
+        pole, mode = np.nonzero(values > 0)
+        remainder = Poles(energies[pole], vectors[pole, :, mode].T * np.sqrt(values[pole, mode]))
+        return chain_poles(e, t, remainder)
+
+    def poles(self, k: np.ndarray) -> Poles:
+        """Sigma at one `k`."""
+        (static,), (e,), (t,) = self.chain.at(k[None])
+        if not e.shape[-1]:
+            return Poles([], np.zeros((len(static), 0)), static)
+        energies, couplings = self.tail(k, e, t)
+        return Poles(energies, self.chain.space.orbitals @ couplings, static)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianModel(ChainModel):
+    """The chain at each k, with all beyond `exact` levels broadened by Gaussians of `width`."""
+
+    discrete: DiscreteChain
+    exact: int
+    width: float
+
+    @property
+    def causal(self) -> bool:
+        return True
+
+    def self_energy(self, k: np.ndarray) -> np.ndarray:
+        static, e, t = self.chain.at(k)
+        n = self.exact
+        dynamic = np.empty((len(k), len(self.z), *e.shape[2:]), dtype=complex)
+        for i, point in enumerate(k):
+            tail = self.discrete.tail(point, e[i, n:], t[i, n:])
+            dynamic[i] = broadened_fraction(self.argument, e[i, :n], t[i, :n], tail, self.width)
+        return static[:, None] + self.chain.space.on_lattice(dynamic)

@@ -1,0 +1,88 @@
+"""What was done to a self-energy, and how well it went."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._expansion.parameters import Chain, LogChain
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Report:
+    """The checks on one interpolation. Print it. A figure that does not apply is None.
+
+    Attributes
+    ----------
+    scheme : str
+    expansion : Chain or LogChain
+        With the parameters that were found from the data.
+    levels : int
+        The depth of the continued fraction.
+    static : ndarray
+        The static part: (d, d) in the cluster index, or (n_patches, M, M).
+    rebuild_error : float
+        The largest difference between the input, once made causal, and its own continued
+        fraction, over the input's largest value.
+    kramers_kronig_error : float
+        The mean size of Re Sigma - static - (the transform of the spectrum), over the mean size
+        of Sigma - static.
+    noncausal_weight : float
+        The share of the spectral weight that was negative, and was removed.
+    pole_error : float
+        The `error` of poles that came from a Dyson inversion.
+    causal : bool
+        Whether Im Sigma_k is nowhere positive.
+    max_im_sigma : float
+        The largest eigenvalue of Im Sigma_k on a mesh, where causality is not guaranteed.
+    warnings : tuple of str
+    """
+
+    scheme: str
+    expansion: Chain | LogChain | None = None
+    levels: int | None = None
+    static: np.ndarray | None = None
+    rebuild_error: float | None = None
+    kramers_kronig_error: float | None = None
+    noncausal_weight: float | None = None
+    pole_error: float | None = None
+    causal: bool = True
+    max_im_sigma: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        causal = "yes" if self.causal else "NO"
+        rows = {
+            "scheme": self.scheme,
+            "expansion": self.expansion,
+            "levels": self.levels,
+            "static part": None if self.static is None else _summary(self.static),
+            "input rebuilt to": _formatted(self.rebuild_error),
+            "Kramers-Kronig error": _formatted(self.kramers_kronig_error),
+            "non-causal weight removed": _formatted(self.noncausal_weight),
+            "error of the poles": _formatted(self.pole_error),
+            "causal result": (
+                f"{causal}, by construction"
+                if self.max_im_sigma is None
+                else f"{causal}, the largest Im Sigma_k is {self.max_im_sigma:+.2g}"
+            ),
+        }
+        lines = [f"{name:<27}{value}" for name, value in rows.items() if value is not None]
+        lines += [
+            textwrap.fill(text, 100, initial_indent=f"{'warning':<27}", subsequent_indent=" " * 27)
+            for text in self.warnings
+        ]
+        return "\n".join(lines)
+
+
+def _formatted(value: float | None) -> str | None:
+    return None if value is None else f"{value:.2g}"
+
+
+def _summary(static: np.ndarray) -> str:
+    diagonal = np.einsum("...ii->...i", static).real.ravel()
+    text = ", ".join(f"{value:.5g}" for value in diagonal[:8]) + ", ..." * (len(diagonal) > 8)
+    if static.shape[-1] == 1:
+        return text
+    rest = np.abs(static * (1 - np.eye(static.shape[-1]))).max()
+    return f"diagonal {text}; off it at most {rest:.2g}"

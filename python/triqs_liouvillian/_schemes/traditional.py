@@ -1,0 +1,76 @@
+"""The schemes that interpolate a function of frequency: Sigma, the cumulant or G."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._geometry.base import Kind
+from .._linalg import dagger, inverse
+from .model import GreenFirst, Model, summed
+
+
+@dataclass(frozen=True, eq=False)
+class SigmaModel(Model):
+    """Interpolates the cluster's `sigma`, (n_sectors, n_z, d, d), with harmonics of one `kind`."""
+
+    sigma: np.ndarray
+    kind: Kind
+
+    @property
+    def causal(self) -> bool:
+        return self.geometry._harmonics(self.kind).positive
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return np.ascontiguousarray(self.geometry._harmonics(self.kind).table(self.sigma))
+
+    def self_energy(self, k: np.ndarray) -> np.ndarray:
+        return summed(self.geometry._harmonics(self.kind).weights(k), self._table)
+
+
+@dataclass(frozen=True, eq=False)
+class CumulantModel(Model):
+    """Interpolates ``M = [z + mu - sigma]^-1``, and sets ``Sigma_k = z + mu - M_k^-1``."""
+
+    sigma: np.ndarray
+
+    @property
+    def causal(self) -> bool:
+        return self.geometry._harmonics("smooth").positive
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        z_mu = self.shifted_z(np.repeat(self.charges, self.geometry._n_sites))
+        cumulant = inverse(z_mu - self.sigma)
+        return np.ascontiguousarray(self.geometry._harmonics("smooth").table(cumulant))
+
+    def self_energy(self, k: np.ndarray) -> np.ndarray:
+        cumulant = summed(self.geometry._harmonics("smooth").weights(k), self._table)
+        return self.shifted_z(self.charges) - inverse(cumulant)
+
+
+@dataclass(frozen=True, eq=False)
+class GreenModel(GreenFirst):
+    """The superlattice's G, with every cluster carrying `sigma`, between the Bloch states at k."""
+
+    sigma: np.ndarray
+
+    @property
+    def causal(self) -> bool:
+        return True
+
+    @property
+    def scratch_per_k(self) -> int:
+        return 3 * self.sigma.size
+
+    @cached_property
+    def _inverse_cumulant(self) -> np.ndarray:
+        return self.shifted_z(np.repeat(self.charges, self.geometry._n_sites)) - self.sigma[0]
+
+    def green(self, k: np.ndarray) -> np.ndarray:
+        folding = self.geometry._superlattice
+        assert folding is not None
+        hopping = folding.lattice.fourier(folding.momenta(k))[:, None]
+        bloch = folding.bloch_states(k)[:, None]
+        return dagger(bloch) @ np.linalg.solve(self._inverse_cumulant - hopping, bloch)
