@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import InputError, suggestion
-from ._observables import occupation, stability
+from ._observables import hartree_fock, occupation, stability
 from ._output import stored
 from ._output.triqs import block_gf, register_with_hdf_archive
 from ._result import Result
@@ -104,6 +104,20 @@ class BlockResult(Mapping[str, Result]):
         """The one mu at which all blocks together hold `density` electrons."""
         problems = [block._solution.problem for block in self.values()]
         return occupation.chemical_potential(problems, density, beta, kmesh)
+
+    def hartree_fock(
+        self,
+        interaction: Mapping[Any, ArrayLike],
+        beta: float | None = None,
+        *,
+        degeneracy: int | None = None,
+        kmesh: Any = None,
+    ) -> "BlockResult":
+        """All blocks with the self-consistent Hartree-Fock term, to which each contributes."""
+        problems = [block._solution.problem for block in self.values()]
+        found = hartree_fock.hartree_fock(problems, interaction, beta, degeneracy, kmesh)
+        statics = (problem.static for problem in found)
+        return BlockResult(self._each(lambda block: block._changed(static=next(statics))))
 
     def stability(self, w_max: float | None = None) -> float:
         """The worst block's `Result.stability`."""

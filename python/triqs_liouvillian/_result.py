@@ -1,5 +1,6 @@
 """The lattice self-energy and Green's function of one block."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from ._errors import InputError, real_number
 from ._geometry.lattice import Lattice, as_momenta
 from ._input.triqs_objects import as_frequencies
-from ._observables import coefficients, occupation, stability
+from ._observables import coefficients, hartree_fock, occupation, stability
 from ._observables.coefficients import Coefficients, CoefficientsByDistance
 from ._output import stored
 from ._output.triqs import lattice_gf
@@ -158,6 +159,35 @@ class Result:
     ) -> float:
         """The mu at which this block holds `density` electrons, the cluster's Sigma being fixed."""
         return occupation.chemical_potential([self._solution.problem], density, beta, kmesh)
+
+    def hartree_fock(
+        self,
+        interaction: Mapping[Any, ArrayLike],
+        beta: float | None = None,
+        *,
+        degeneracy: int | None = None,
+        kmesh: Any = None,
+    ) -> "Result":
+        """This result with its static part replaced by the lattice's own Hartree-Fock term.
+
+        The term and the occupations are iterated to self-consistency, at fixed mu and with the
+        dynamic part of Sigma unchanged.
+
+        Parameters
+        ----------
+        interaction : dict
+            V(R) in ``H = 1/2 sum V_ab(R) n_a(r) n_b(r + R)``, written like hoppings. It is the
+            whole interaction: the Hubbard U is V(0).
+        beta, kmesh
+            As for `density`.
+        degeneracy : int, optional
+            How many equal spins a block stands for: by default 2 for a lone block, and 1 for each
+            of several. Give 1 if the orbitals include the spin.
+        """
+        (problem,) = hartree_fock.hartree_fock(
+            [self._solution.problem], interaction, beta, degeneracy, kmesh
+        )
+        return self._changed(static=problem.static)
 
     def stability(self, w_max: float | None = None) -> float:
         """The share of A(k, |w| <= `w_max`) that moves under a change that ought not to matter.

@@ -46,12 +46,15 @@ def at_momenta(problem: Problem, k: np.ndarray) -> Coefficients:
     """The interpolated coefficients."""
     chain = _chain(problem)
     static, e, t = chain.at(k)
+    static = static + problem.static_shift(k)
     return Coefficients(static, chain.space.on_lattice(e), chain.space.on_lattice(t))
 
 
 def by_distance(problem: Problem) -> CoefficientsByDistance:
     """The Fourier coefficients of the interpolated coefficients."""
-    steps = problem.geometry._displacements()
+    steps = np.unique(
+        np.vstack([problem.geometry._displacements(), *(problem.static or ())]), axis=0
+    )
     distance = np.linalg.norm(steps @ problem.geometry.lattice.units, axis=1)
     order = np.argsort(distance.round(9), kind="stable")
     k = mesh_points(2 * np.abs(steps).max(axis=0) + 1)
@@ -70,7 +73,7 @@ def sigma_poles(problem: Problem, k: np.ndarray) -> Poles:
         )
     if len(k) != 1:
         raise InputError(f"the poles differ from k to k; give one point, not {len(k)}")
-    return problem.discrete().poles(k[0])
+    return problem.discrete().poles(k[0])._plus(problem.static_shift(k)[0])
 
 
 def green_poles(problem: Problem, k: np.ndarray) -> Poles:

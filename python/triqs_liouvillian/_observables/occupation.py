@@ -42,13 +42,16 @@ class Occupation:
         self._eta = problem.eta
         self.model = problem.unbroadened().model(1j * y)
 
-    def __call__(self, k: np.ndarray, mu: float | None = None) -> np.ndarray:
-        """The matrices ``<c^+_kb c_ka>`` at [k, a, b]."""
-        model = self.model if mu is None else self.model.with_mu(mu)
+    def __call__(self, k: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
+        """The matrices ``<c^+_kb c_ka>`` at [k, a, b], with `shift` (n_k, M, M) added to Sigma."""
+        model = self.model
         m = model.lattice.n_orbitals
         n = np.empty((len(k), m, m), dtype=complex)
         for batch in model.batches(len(k)):
-            n[batch] = self.from_green(model.green(k[batch]))
+            green = model.green(k[batch])
+            if shift is not None:
+                green = inverse(inverse(green) - shift[batch, None])
+            n[batch] = self.from_green(green)
         return n
 
     def from_green(self, green: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from .._geometry.base import Geometry
 from .._geometry.cdmft import CDMFT
 from .._geometry.dca import DCA
 from .._geometry.fourier_series import FourierSeries
-from .._geometry.lattice import Lattice
+from .._geometry.lattice import Hoppings, Lattice
 from .._schemes.coefficients import ChainSpace, ChainTables
 from .._schemes.expansion import FractionTables
 from .._schemes.liouvillian import DiscreteChain
@@ -68,6 +68,7 @@ def to_tree(solution: Solution) -> Tree:
         "eta": problem.eta,
         "damping": problem.damping,
         "unfold": problem.unfold,
+        "static": None if problem.static is None else _series_tree(problem.static),
         "w": solution.frequencies.w,
         "beta": solution.frequencies.beta,
         "cluster": _geometry_tree(problem.geometry),
@@ -130,13 +131,19 @@ def _geometry_tree(geometry: Geometry) -> Tree:
     lattice = arguments["lattice"]
     arguments["lattice"] = {
         "units": lattice.units,
-        "displacements": np.array(list(lattice.hoppings), dtype=int),
-        "hoppings": np.array(list(lattice.hoppings.values()), dtype=complex),
+        "hoppings": _series_tree(lattice.hoppings),
         "orbital_positions": lattice.orbital_positions,
         "orbital_names": lattice.orbital_names,
     }
     kind = next(name for name, cls in _GEOMETRIES.items() if isinstance(geometry, cls))
     return {"kind": kind, **arguments}
+
+
+def _series_tree(series: Hoppings) -> Tree:
+    return {
+        "displacements": np.array(list(series), dtype=int),
+        "matrices": np.array(list(series.values()), dtype=complex),
+    }
 
 
 def _sector_tree(sector: Any) -> Tree:
@@ -181,6 +188,7 @@ def _solution(tree: Mapping[str, Any]) -> Solution:
         gaussian=_parameters(tree.get("gaussian")),
         damping=real_number(tree["damping"], "damping", at_least=0),
         unfold=bool(tree["unfold"]),
+        static=_series(tree["static"]) if "static" in tree else None,
         tables=_tables(tree["tables"], geometry) if tree["scheme"] == "liouvillian" else None,
     )
     beta = real_number(tree["beta"], "beta", above=0) if "beta" in tree else None
@@ -196,13 +204,17 @@ def _solution(tree: Mapping[str, Any]) -> Solution:
 
 def _geometry(arguments: Tree) -> Geometry:
     stored = arguments.pop("lattice")
-    keys = map(tuple, np.asarray(stored["displacements"]).tolist())
-    hoppings = dict(zip(keys, stored["hoppings"], strict=True))
+    hoppings = _series(stored["hoppings"])
     lattice = Lattice(
         stored["units"], hoppings, stored["orbital_positions"], stored["orbital_names"]
     )
     arguments["nambu"] = bool(arguments["nambu"])
     return _GEOMETRIES[arguments.pop("kind")](lattice, **arguments)
+
+
+def _series(tree: Mapping[str, Any]) -> Hoppings:
+    keys = map(tuple, np.asarray(tree["displacements"]).tolist())
+    return dict(zip(keys, tree["matrices"], strict=True))
 
 
 def _sector(tree: Mapping[str, Any], eta: float = 0.0) -> Any:

@@ -1,5 +1,6 @@
-"""Models made from another: unfolded to the original zone, or continued in frequency."""
+"""Models made from another: unfolded, shifted, or continued in frequency."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -52,6 +53,16 @@ class UnfoldedModel(Derived, GreenFirst):
         assert folding is not None
         bloch = folding.bloch_states(k)[:, None]
         return dagger(bloch) @ self.inner.green(folding.momenta(k)) @ bloch
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftedModel(Derived):
+    """`inner` with the Hermitian `shift`, a function of k, added to its self-energy."""
+
+    shift: Callable[[np.ndarray], np.ndarray]
+
+    def self_energy(self, k: np.ndarray) -> np.ndarray:
+        return self.inner.self_energy(k) + self.shift(k)[:, None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,10 @@ from .._expansion.gaussian import broadened_poles, exact_levels
 from .._expansion.log_chain import as_continua
 from .._expansion.parameters import Chain, Gaussian, LogChain
 from .._geometry.base import Geometry, Kind
+from .._geometry.lattice import Hoppings, fourier_sum
 from .._selfenergy.poles import Poles
 from .._selfenergy.sampled import Matsubara
-from .derived import ContinuedModel, UnfoldedModel, support
+from .derived import ContinuedModel, ShiftedModel, UnfoldedModel, support
 from .expansion import (
     FractionTables,
     chain_space,
@@ -21,7 +22,7 @@ from .expansion import (
     expand_discrete,
 )
 from .liouvillian import DiscreteChain, FractionModel, GaussianModel
-from .model import Model
+from .model import Model, summed
 from .traditional import CumulantModel, GreenModel, SigmaModel
 
 SCHEMES = ("liouvillian", "sigma", "cumulant", "green", "none")
@@ -34,8 +35,9 @@ class Problem:
 
     `sectors` are all `Continuum`, all `Poles` or all `Matsubara`. `expansion` leaves no parameter
     open; it is None for the traditional schemes, and for a fraction that is taken as given.
-    `damping` is added to Im z in Dyson's equation only. `tables` holds the expansion once it has
-    been made, and must be dropped when `sectors` or `expansion` change.
+    `damping` is added to Im z in Dyson's equation only. `static`, if given, replaces the
+    interpolated static part. `tables` holds the expansion once it has been made, and must be
+    dropped when `sectors` or `expansion` change.
     """
 
     sectors: tuple[Any, ...]
@@ -47,6 +49,7 @@ class Problem:
     gaussian: Gaussian | None = None
     damping: float = 0.0
     unfold: bool = False
+    static: Hoppings | None = None
     tables: DiscreteChain | FractionTables | None = None
 
     @property
@@ -94,6 +97,19 @@ class Problem:
             return np.stack([broadened_poles(sector, self.gaussian, z) for sector in self.sectors])
         return np.stack([sector(z) for sector in self.sectors])
 
+    def cluster_static(self, k: np.ndarray) -> np.ndarray:
+        """The cluster's static part as the scheme carries it to `k`, (n_k, M, M)."""
+        harmonics = self.geometry._harmonics(self._kind)
+        table = harmonics.table(np.stack([sector.static for sector in self.sectors]))
+        return summed(harmonics.weights(k), table)
+
+    def static_shift(self, k: np.ndarray) -> np.ndarray:
+        """What `static` adds to `cluster_static`, (n_k, M, M)."""
+        m = self.geometry.lattice.n_orbitals
+        if self.static is None:
+            return np.zeros((len(k), m, m))
+        return fourier_sum(self.static, k, m) - self.cluster_static(k)
+
     def model(self, z: np.ndarray) -> Model:
         """The lattice functions at the complex frequencies `z`, which include eta."""
         if self._continued(z):
@@ -101,7 +117,14 @@ class Problem:
             model: Model = ContinuedModel(*self._common(z), inner, z, self.known_from)
         else:
             model = self._direct_model(z)
+        if self.static is not None:
+            model = ShiftedModel(*self._common(z), model, self.static_shift)
         return UnfoldedModel(*self._common(z), model) if self.unfold else model
+
+    @property
+    def _kind(self) -> Kind:
+        kinds: dict[str, Kind] = {"none": "step", "green": "causal"}
+        return kinds.get(self.scheme, "smooth")
 
     def _continued(self, z: np.ndarray) -> bool:
         return not isinstance(self.sectors[0], Matsubara) and bool((z.imag < self.known_from).any())
@@ -116,8 +139,7 @@ class Problem:
         if self.scheme == "green":
             return GreenModel(*common, self.cluster_sigma(z))
         if self.scheme != "liouvillian":
-            kind: Kind = "step" if self.scheme == "none" else "smooth"
-            return SigmaModel(*common, self.cluster_sigma(z), kind)
+            return SigmaModel(*common, self.cluster_sigma(z), self._kind)
         if not self.has_poles:
             known = self.tables if isinstance(self.tables, FractionTables) else None
             tables = known and known.restricted(z - 1j * self.eta)

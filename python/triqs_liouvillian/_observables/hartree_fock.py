@@ -1,0 +1,141 @@
+"""The Hartree-Fock term of a density-density interaction, on the interpolated lattice."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from .._errors import InputError, real_number, warn
+from .._geometry.lattice import Lattice, checked_hoppings
+from .._schemes.problem import Problem
+from .._selfenergy.sampled import Matsubara
+from .occupation import Occupation, energy_scale
+
+_TOLERANCE = 1e-8  # of the energy scale
+_MAX_STEPS = 100
+
+
+def hartree_fock(
+    problems: Sequence[Problem],
+    interaction: Any,
+    beta: float | None,
+    degeneracy: float | None,
+    kmesh: Any,
+) -> list[Problem]:
+    """The blocks with their static parts replaced by the self-consistent term.
+
+    ``Sigma_ab(R) = delta(R) delta_ab sum_cR' V_ac(R') n_c - V_ab(R) <c^+_b(R) c_a(0)>``, where n_c
+    counts all blocks, and the expectation value belongs to the block itself.
+    """
+    _check(problems)
+    lattice = problems[0].geometry.lattice
+    steps, v = _interaction(interaction, lattice)
+    if degeneracy is None:
+        degeneracy = 2 if len(problems) == 1 else 1
+    copies = real_number(degeneracy, "degeneracy", at_least=1)
+
+    blocks = [Occupation(replace(problem, static=None), beta) for problem in problems]
+    k = blocks[0].mesh(kmesh)
+    waves = np.exp(2j * np.pi * k @ steps.T)
+    old = [problem.cluster_static(k) for problem in problems]
+
+    def updated(terms: np.ndarray) -> np.ndarray:
+        """One iteration on the Fourier coefficients (n_blocks, n_R, M, M)."""
+        n_k = [
+            block(k, shift=np.tensordot(waves, term, axes=1) - static)
+            for block, term, static in zip(blocks, terms, old, strict=True)
+        ]
+        n = np.einsum("kr,skab->srab", waves.conj(), n_k, optimize=True) / len(k)
+        new = -v * n
+        new[:, 0] += np.diag(v.sum(axis=0) @ np.einsum("saa->a", n[:, 0]).real * copies)
+        return new
+
+    start = np.einsum("kr,skab->srab", waves.conj(), old, optimize=True) / len(k)
+    scale = max(energy_scale(problems[0]), np.abs(v).max())
+    # At T = 0 the occupation of a mesh moves in steps, and no closer fixed point need exist.
+    enough = np.abs(v).max() / len(k) ** 0.75 * (0.2 if beta in (None, np.inf) else 0)
+    terms = _fixed_point(updated, start, enough, scale)
+    _compare_on_site(start[:, 0], terms[:, 0], np.abs(v).max())
+    keys = list(map(tuple, steps.tolist()))
+    return [
+        replace(
+            problem,
+            static=checked_hoppings(dict(zip(keys, term, strict=True)), lattice.ndim, "static"),
+        )
+        for problem, term in zip(problems, terms, strict=True)
+    ]
+
+
+def _check(problems: Sequence[Problem]) -> None:
+    first = problems[0].geometry.lattice
+    for problem in problems:
+        lattice = problem.geometry.lattice
+        if problem.geometry._nambu:
+            raise InputError(
+                "the Hartree-Fock loop has no pairing channel, and takes no Nambu block"
+            )
+        if problem.unfold:
+            raise InputError("run the Hartree-Fock loop on the enlarged cell, before `unfolded()`")
+        if isinstance(problem.sectors[0], Matsubara):
+            raise InputError(
+                "the static part of a Matsubara self-energy is not known, and cannot be replaced; "
+                "use real frequencies or poles"
+            )
+        if lattice.n_orbitals != first.n_orbitals or not np.array_equal(lattice.units, first.units):
+            raise InputError(
+                "the Hartree-Fock loop needs blocks with one unit cell and its orbitals"
+            )
+
+
+def _interaction(interaction: Any, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    """The displacements, zero first, and V at each."""
+    m, origin = lattice.n_orbitals, (0,) * lattice.ndim
+    terms = {origin: np.zeros((m, m))} | checked_hoppings(interaction, lattice.ndim, "interaction")
+    if any(matrix.shape != (m, m) or matrix.imag.any() for matrix in terms.values()):
+        raise InputError(f"`interaction` must hold real {m}x{m} matrices, one row an orbital")
+    return np.array(list(terms)), np.array(list(terms.values())).real
+
+
+def _fixed_point(
+    updated: Callable[[np.ndarray], np.ndarray], start: np.ndarray, enough: float, scale: float
+) -> np.ndarray:
+    """Anderson mixing until the terms move by less than `enough`, and a little further."""
+
+    def residual(x: np.ndarray) -> np.ndarray:
+        terms = x.view(complex).reshape(start.shape) * scale
+        return (updated(terms) - terms).ravel().view(float) / scale
+
+    def mixed(x: np.ndarray, tolerance: float, steps: int) -> Any:
+        mixing = {"alpha": 0.4, "M": 4}
+        options = {"fatol": tolerance, "maxiter": steps, "line_search": None, "jac_options": mixing}
+        with warnings.catch_warnings():  # old steps become dependent as the mixing converges
+            warnings.simplefilter("ignore", RuntimeWarning)
+            return optimize.root(residual, x, method="anderson", options=options)
+
+    found = mixed(start.ravel().view(float) / scale, max(enough / scale, _TOLERANCE), _MAX_STEPS)
+    if not found.success:
+        warn(
+            f"the Hartree-Fock loop did not converge in {_MAX_STEPS} steps: the term still moves "
+            f"by {scale * np.abs(found.fun).max():.2g}; give a finite `beta`, or a finer `kmesh`"
+        )
+    elif (closer := mixed(found.x, _TOLERANCE, 12)).success:
+        found = closer
+    return found.x.view(complex).reshape(start.shape) * scale
+
+
+def _compare_on_site(old: np.ndarray, new: np.ndarray, strength: float) -> None:
+    """A cluster that had the same interaction has about the same Hartree term."""
+    before, after = (np.einsum("saa->sa", term).real for term in (old, new))
+    worst = np.unravel_index(np.abs(after - before).argmax(), before.shape)
+    if (
+        np.abs(before).max() > 1e-3 * strength
+        and abs(after - before)[worst] > 0.25 * np.abs(before).max()
+    ):
+        warn(
+            f"the on-site static term went from the cluster's {before[worst]:.3g} to "
+            f"{after[worst]:.3g}; `interaction` must be all of it, U at R = 0 included, "
+            "`degeneracy` must count the spins, and `mu` must not hold a Hartree shift"
+        )
