@@ -27,7 +27,8 @@ class BlockReport(dict[str, Report]):
 class BlockResult(Mapping[str, Result]):
     """A read-only mapping from block name to `Result`. `interpolate` makes it.
 
-    Its methods are those of `Result`, applied to all blocks.
+    Its methods are those of `Result`, applied to all blocks: arrays come as a dict by block, and
+    numbers of electrons are summed. Cuts, maps and contours are asked of one block.
     """
 
     _hdf5_format_ = "LiouvillianBlockResult"
@@ -70,6 +71,26 @@ class BlockResult(Mapping[str, Result]):
         """G_k(w) of each block."""
         return self._each(lambda block: block.green(k))
 
+    def spectral_function(
+        self, k: ArrayLike, *, orbitals: Any = None, summed: bool = True
+    ) -> dict[str, np.ndarray]:
+        """A(k, w) of each block."""
+        return self._each(lambda b: b.spectral_function(k, orbitals=orbitals, summed=summed))
+
+    def cumulant(self, k: ArrayLike) -> dict[str, np.ndarray]:
+        """M_k(w) of each block."""
+        return self._each(lambda block: block.cumulant(k))
+
+    def local_green(self, kmesh: Any = None) -> dict[str, np.ndarray]:
+        """The local G of each block."""
+        return self._each(lambda block: block.local_green(kmesh))
+
+    def dos(
+        self, kmesh: Any = None, *, orbitals: Any = None, summed: bool = True
+    ) -> dict[str, np.ndarray]:
+        """The density of states of each block."""
+        return self._each(lambda block: block.dos(kmesh, orbitals=orbitals, summed=summed))
+
     def sigma_wk(self, kmesh: Any, order: str = "wk") -> Any:
         """Sigma as a TRIQS ``BlockGf``."""
         return block_gf(self._each(lambda block: block.sigma_wk(kmesh, order)))
@@ -97,6 +118,10 @@ class BlockResult(Mapping[str, Result]):
     def density(self, beta: float | None = None, *, kmesh: Any = None) -> float:
         """Electrons per unit cell in all blocks together."""
         return sum(block.density(beta, kmesh=kmesh) for block in self.values())
+
+    def luttinger_count(self, kmesh: Any = None) -> float:
+        """The Luttinger count of all blocks together."""
+        return sum(block.luttinger_count(kmesh) for block in self.values())
 
     def chemical_potential(
         self, density: float, beta: float | None = None, *, kmesh: Any = None

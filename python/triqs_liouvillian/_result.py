@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import InputError, real_number
-from ._geometry.lattice import Lattice, as_momenta
+from ._geometry.lattice import Lattice
 from ._input.triqs_objects import as_frequencies
 from ._observables import coefficients, hartree_fock, occupation, stability
 from ._observables.coefficients import Coefficients, CoefficientsByDistance
@@ -18,9 +18,10 @@ from ._schemes.report import Report
 from ._schemes.solution import Solution
 from ._selfenergy.frequencies import Frequencies
 from ._selfenergy.poles import Poles
+from ._spectroscopy import Spectroscopy
 
 
-class Result:
+class Result(Spectroscopy):
     """Sigma(k, w) and G(k, w) of one block, evaluated on demand. `interpolate` makes it.
 
     A result never changes. Momenta `k` are arrays (n_k, dimension) in reduced coordinates, as
@@ -212,9 +213,6 @@ class Result:
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the versioned tree, so that a pickle outlives changes to the private classes.
         return self.__factory_from_dict__, ("", self.__reduce_to_dict__())
-
-    def _momenta(self, k: ArrayLike) -> np.ndarray:
-        return as_momenta(k, self.lattice.ndim)
 
     def _changed(self, **fields: Any) -> "Result":
         return Result(replace(self._solution, problem=replace(self._solution.problem, **fields)))

@@ -1,0 +1,321 @@
+"""One self-energy under several schemes, or under several parameters of its expansion."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import combinations
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._block_result import BlockResult
+from ._errors import InputError, LiouvillianWarning, finite_array, one_of, suggestion, warn
+from ._expansion.parameters import Chain, Gaussian, LogChain
+from ._geometry.dca import DCA
+from ._geometry.fourier_series import FourierSeries
+from ._geometry.kmesh import mesh_points
+from ._input.site_order import symmetry_doubts
+from ._interpolate import interpolate
+from ._observables.occupation import Occupation
+from ._observables.spectra import evaluate
+from ._observables.sum_rule import spectral_weight
+from ._result import Result
+from ._schemes.problem import SCHEMES, Problem
+from ._schemes.solution import Solution
+from ._schemes.solve import solve
+from ._selfenergy.continuum import Continuum
+from ._selfenergy.fraction import ContinuedFraction
+from ._selfenergy.sampled import Matsubara, Sampled
+
+_MESH = {1: 96, 2: 16, 3: 8}
+_NOT_CAUSAL = "the result is not causal"
+
+
+class Row(NamedTuple):
+    """One line of a `Comparison`.
+
+    `max_im_sigma` is None where causality holds by construction. `sum_rule` is the least and the
+    largest integral of A(k, w) an orbital, and None for Matsubara input. `distance` gives, for
+    each result, ``sum |A - A'|`` over the mean of ``sum |A|`` and ``sum |A'|``.
+    """
+
+    causal: bool
+    max_im_sigma: float | None
+    sum_rule: tuple[float, float] | None
+    density: float
+    distance: Mapping[str, float]
+
+
+class Comparison(Mapping[str, Any]):
+    """A read-only mapping from name to result, which prints as a table of checks.
+
+    `compare` and `scan` make it. The functions of `plot` that draw curves take it for a result.
+    """
+
+    def __init__(self, results: Mapping[str, Any], beta: float | None = None) -> None:
+        self._results, self._beta = dict(results), beta
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._results:
+            raise KeyError(f"no result {name!r}; {suggestion(name, self._results)}")
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @cached_property
+    def table(self) -> Mapping[str, Row]:
+        """For each result the named tuple (causal, max_im_sigma, sum_rule, density, distance).
+
+        It covers all blocks, and is computed when first asked for.
+        """
+        blocks = {name: _solutions(result) for name, result in self.items()}
+        distance, rows = _distances(blocks), {}
+        for name, solutions in blocks.items():
+            probed = [s.report.max_im_sigma for s in solutions if s.report.max_im_sigma is not None]
+            fillings = (Occupation(s.problem, self._beta) for s in solutions)
+            rows[name] = Row(
+                causal=all(s.report.causal for s in solutions),
+                max_im_sigma=max(probed, default=None),
+                sum_rule=_sum_rule(solutions),
+                # A doubt about the density concerns the input, so once is enough.
+                density=sum(filling.density(None, quiet=bool(rows)) for filling in fillings),
+                distance=MappingProxyType(distance[name]),
+            )
+        return MappingProxyType(rows)
+
+    def __repr__(self) -> str:
+        numbers = [f"({n})" for n in range(1, len(self) + 1)]
+        lines = [["", "causal", "max Im Sigma", "integral of A", "density", *numbers]]
+        for number, (name, row) in zip(numbers, self.table.items(), strict=True):
+            lines.append(
+                [
+                    f"{number} {name}",
+                    "yes" if row.causal else "NO",
+                    "-" if row.max_im_sigma is None else f"{row.max_im_sigma:+.2g}",
+                    "-" if row.sum_rule is None else "{:.3f} to {:.3f}".format(*row.sum_rule),
+                    f"{row.density:.3f}",
+                    *("-" if other == name else f"{row.distance[other]:.3f}" for other in self),
+                ]
+            )
+        widths = [max(map(len, column)) + 2 for column in zip(*lines, strict=True)]
+        text = ["".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        return "\n".join([" " * sum(widths[:5]) + "distance from", *text])
+
+
+def compare(
+    sigma: Any,
+    cluster: Any = None,
+    *,
+    mu: float | Mapping[str, float] | None = None,
+    eta: float | None = None,
+    w: Any = None,
+    schemes: Sequence[str] | None = None,
+    blocks: Mapping[str, Sequence[str]] | None = None,
+    basis: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    expansion: Chain | LogChain | Mapping[str, Chain | LogChain] | None = None,
+    broadening: float | Gaussian | None = None,
+    orbitals: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    double_counting: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    includes_eta: bool | None = None,
+    beta: float | None = None,
+) -> Comparison:
+    """Interpolate one self-energy with every scheme that applies to it.
+
+    A scheme that is not causal says so in the table, and does not warn.
+
+    Parameters
+    ----------
+    sigma : Result or BlockResult, or a self-energy as for `interpolate`
+        A result brings its cluster self-energy and all its options along.
+    cluster, mu, eta, w, blocks, basis, expansion, broadening, orbitals, double_counting, includes_eta
+        As for `interpolate`.
+    schemes : list of str, optional
+    beta : float, optional
+        The inverse temperature of the table's densities; see `Result.density`.
+
+    Returns
+    -------
+    Comparison
+        The results by scheme. Print it for the table.
+
+    Examples
+    --------
+    >>> from triqs_liouvillian import CDMFT, Lattice, Poles
+    >>> chain = Lattice([(1,)], {(1,): -1, (-1,): -1})
+    >>> sigma = Poles([-3, 3], np.array([[2, 2], [-2, 2]]) / np.sqrt(2), static=2)
+    >>> both = compare(sigma, CDMFT(chain, [(2,)]), mu=2, eta=0.1, w=np.linspace(-8, 8, 161))
+    >>> list(both), round(both.table["cumulant"].density, 3)
+    (['sigma', 'cumulant', 'green', 'liouvillian'], 0.5)
+    """
+    options = {
+        "cluster": cluster,
+        "mu": mu,
+        "eta": eta,
+        "w": w,
+        "blocks": blocks,
+        "basis": basis,
+        "expansion": expansion,
+        "broadening": broadening,
+        "orbitals": orbitals,
+        "double_counting": double_counting,
+        "includes_eta": includes_eta,
+    }
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    if isinstance(sigma, Result | BlockResult):
+        if given:
+            raise InputError(
+                f"a result brings its own `{next(iter(given))}`; leave that out, or give the "
+                "self-energy in place of the result"
+            )
+        results = {name: _with_scheme(sigma, name) for name in _schemes(sigma, schemes)}
+        _warn_of_new_doubts(results, known=_doubts(sigma))
+        return Comparison(results, beta)
+
+    if cluster is None or mu is None:
+        raise InputError("`compare` needs a result, or a self-energy with its `cluster` and `mu`")
+    run = partial(interpolate, sigma, **given)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LiouvillianWarning)  # the reports hold them
+        plain = run(scheme="sigma")  # which takes every kind of input
+        results = {s: plain if s == "sigma" else run(scheme=s) for s in _schemes(plain, schemes)}
+    geometries = (solution.problem.geometry for solution in _solutions(plain))
+    _warn_of_new_doubts(results, known=[doubt for g in geometries for doubt in g._doubts])
+    return Comparison(results, beta)
+
+
+def scan(
+    result: Result | BlockResult,
+    *,
+    tau: ArrayLike = (3, 5, 7, 10),
+    Lambda: ArrayLike = (1.1, 1.2, 1.5, 2),
+    omega_max: ArrayLike = (),
+    beta: float | None = None,
+) -> Comparison:
+    """Repeat a Liouvillian interpolation, changing one parameter of `LogChain` at a time.
+
+    Parameters
+    ----------
+    result : Result or BlockResult
+        Its `LogChain`, or else the default one, fixes the parameters that are not being changed.
+    tau, Lambda, omega_max : list of float
+        The values to try. An empty list leaves a parameter out.
+    beta : float, optional
+        As for `compare`.
+
+    Returns
+    -------
+    Comparison
+        With names such as ``"tau=3"`` and ``"Lambda=1.5"``.
+    """
+    if not isinstance(result, Result | BlockResult):
+        raise InputError(f"`scan` takes what `interpolate` returns, not {type(result).__name__}")
+    results = {
+        f"{name}={value:g}": _with_scheme(result, "liouvillian", **{name: value})
+        for name, values in {"tau": tau, "Lambda": Lambda, "omega_max": omega_max}.items()
+        for value in finite_array(values, name).ravel()
+    }
+    if not results:
+        raise InputError("`tau`, `Lambda` and `omega_max` are all empty; give values to try")
+    _warn_of_new_doubts(results, known=_doubts(result))
+    return Comparison(results, beta)
+
+
+def _solutions(result: Result | BlockResult) -> list[Solution]:
+    blocks = result.values() if isinstance(result, BlockResult) else [result]
+    return [block._solution for block in blocks]
+
+
+def _schemes(result: Result | BlockResult, wanted: Sequence[str] | None) -> list[str]:
+    """`wanted`, or the schemes that apply to every block, from the crudest to the Liouvillian."""
+    if wanted is not None:
+        listed = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
+        if not listed:
+            raise InputError("`schemes` is empty; list some, or leave it out for all that apply")
+        return [one_of(name, "schemes", SCHEMES) for name in listed]
+    problems = [solution.problem for solution in _solutions(result)]
+    applies = {
+        "none": all(isinstance(p.geometry, DCA) for p in problems),
+        "sigma": True,
+        "cumulant": True,
+        "green": all(p.geometry._superlattice is not None for p in problems),
+        "liouvillian": not any(isinstance(p.sectors[0], Matsubara) for p in problems),
+    }
+    return [name for name in applies if applies[name]]
+
+
+def _with_scheme(result: Any, scheme: str, **parameters: float) -> Any:
+    """`result` under another scheme, or with other `parameters` of `LogChain`."""
+    if isinstance(result, BlockResult):
+        return BlockResult(result._each(lambda block: _with_scheme(block, scheme, **parameters)))
+    old: Solution = result._solution
+    problem = old.problem
+    if scheme == problem.scheme and not parameters:
+        return result
+    if _is_model(problem):
+        raise InputError(
+            "this result comes from a LatticeFraction, which is exact at every k, so there is no "
+            "interpolation to vary; cut the model to a cluster first"
+        )
+    expansion, sectors = problem.expansion, problem.sectors
+    if parameters:
+        chain = expansion if isinstance(expansion, LogChain) else LogChain()
+        expansion = replace(chain, **parameters)  # type: ignore[arg-type]
+    if isinstance(sectors[0], Continuum):
+        sectors = tuple(Sampled(sector.w, sector.data) for sector in sectors)
+        if not isinstance(expansion, Chain):  # keep the static part, which the user may have given
+            expansion = replace(expansion or LogChain(), static=old.report.static)
+    problem = replace(problem, sectors=sectors, scheme=scheme, expansion=expansion, tables=None)
+    new = solve(problem, old.frequencies, symmetry_doubts(sectors, problem.geometry))
+    report = replace(new.report, noncausal_weight=old.report.noncausal_weight)
+    return Result(replace(new, report=report))
+
+
+def _is_model(problem: Problem) -> bool:
+    return (
+        isinstance(problem.geometry, FourierSeries)
+        and isinstance(problem.sectors[0], ContinuedFraction)
+        and (problem.scheme, problem.expansion) == ("liouvillian", None)
+    )
+
+
+def _doubts(result: Result | BlockResult) -> list[str]:
+    return [doubt for solution in _solutions(result) for doubt in solution.report.warnings]
+
+
+def _warn_of_new_doubts(results: Mapping[str, Any], known: list[str]) -> None:
+    for doubt in dict.fromkeys(doubt for result in results.values() for doubt in _doubts(result)):
+        if doubt not in known and not doubt.startswith(_NOT_CAUSAL):
+            warn(doubt)
+
+
+def _mesh(solution: Solution) -> np.ndarray:
+    ndim = solution.model.lattice.ndim
+    return mesh_points([_MESH[ndim]] * ndim, shift=0.5)
+
+
+def _sum_rule(solutions: list[Solution]) -> tuple[float, float] | None:
+    if any(isinstance(solution.problem.sectors[0], Matsubara) for solution in solutions):
+        return None
+    weights = np.concatenate([spectral_weight(s.problem, _mesh(s)) for s in solutions])
+    return float(weights.min()), float(weights.max())
+
+
+def _distances(blocks: Mapping[str, list[Solution]]) -> dict[str, dict[str, float]]:
+    difference, total = np.zeros((len(blocks), len(blocks))), np.zeros(len(blocks))
+    for block in zip(*blocks.values(), strict=True):
+        k = _mesh(block[0])
+        for batch in block[0].model.batches(len(k)):
+            spectra = [evaluate(solution.model, k[batch], "spectral", None) for solution in block]
+            total += [np.abs(a).sum() for a in spectra]
+            for i, j in combinations(range(len(block)), 2):
+                difference[[i, j], [j, i]] += np.abs(spectra[i] - spectra[j]).sum()
+    distance = 2 * difference / np.maximum(total[:, None] + total, 1e-300)
+    rows = (dict(zip(blocks, row, strict=True)) for row in distance.tolist())
+    return dict(zip(blocks, rows, strict=True))

@@ -1,0 +1,47 @@
+"""The local Green's function: a sum over the zone that never holds all of G."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from .._geometry.kmesh import mesh_dims, mesh_points
+from .._linalg import spectrum
+from .._schemes.model import Model
+
+_FIRST_MESH = {1: 96, 2: 24, 3: 12}
+#: Refinement ends before the mesh has this many points, or G this many elements in all.
+_MAX_POINTS, _MAX_ELEMENTS = 1_000_000, 300_000_000
+#: The change under a doubling is the error of the coarser mesh; the finer one's is far smaller.
+_CONVERGED, _DOUBTFUL = 0.02, 0.05
+
+
+def local_green(model: Model, kmesh: Any) -> np.ndarray:
+    """The mean of G_k over `kmesh`, or over a mesh that is doubled until the mean settles."""
+    lattice = model.lattice
+    if kmesh is not None:
+        return _mean(model, mesh_points(mesh_dims(kmesh, lattice)))
+    n, ndim = _FIRST_MESH[lattice.ndim], lattice.ndim
+    most = min(_MAX_POINTS, _MAX_ELEMENTS / (len(model.z) * lattice.n_orbitals**2))
+    # Off the symmetric points, a mesh meets many more distinct energies.
+    offset = np.array([0.2113, 0.3780, 0.0917])[:ndim] / n
+    green = _mean(model, mesh_points([n] * ndim) + offset)
+    while True:
+        n *= 2
+        k = mesh_points([n] * ndim)
+        new = k[(np.rint(k * n) % 2).any(axis=1)] + offset
+        step = (_mean(model, new) - green) * len(new) / len(k)
+        green += step
+        change = np.abs(spectrum(step)).sum() / (np.abs(spectrum(green)).sum() or 1)
+        if change < _CONVERGED or (2 * n) ** ndim > most:
+            break
+    if change > _DOUBTFUL:
+        warn(
+            f"the sum over k has not converged: going to {n} points an axis still moved "
+            f"{change:.0%} of the weight; give a finer `kmesh`, or more `broadening`"
+        )
+    return green
+
+
+def _mean(model: Model, k: np.ndarray) -> np.ndarray:
+    return np.asarray(sum(model.green(k[b]).sum(axis=0) for b in model.batches(len(k)))) / len(k)

@@ -1,0 +1,164 @@
+"""Real functions of k and frequency: at given momenta, along a path, and over a plane."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import InputError, finite_array, one_of, suggestion
+from .._limits import within_memory
+from .._linalg import eigenvalues, inverse, spectrum
+from .._schemes.model import Model
+from .._schemes.solution import Solution
+from .._selfenergy.frequencies import Frequencies
+from .plane import Plane
+from .points import Zone
+
+QUANTITIES = ("spectral", "self_energy", "cumulant", "re_green", "re_self_energy")
+
+
+class Cut(NamedTuple):
+    """A quantity along a path.
+
+    `k` (n_k, dimension) lies at the Cartesian `distance` (n_k,) from the start, and the corners
+    `labels` at the distances `ticks`. `values` is (n_k, n_w), or (n_k,) at a single frequency;
+    `causal` is False where Im Sigma_k has a positive eigenvalue.
+    """
+
+    k: np.ndarray
+    distance: np.ndarray
+    ticks: np.ndarray
+    labels: tuple[str, ...]
+    w: np.ndarray
+    values: np.ndarray
+    causal: np.ndarray
+
+
+class ZoneMap(NamedTuple):
+    """A quantity on a Cartesian grid that covers the Wigner-Seitz cell with corners `outline`.
+
+    `values` and `causal` are (len(y), len(x)), and `k` holds the reduced momentum of each point.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    k: np.ndarray
+    outline: np.ndarray
+    values: np.ndarray
+    causal: np.ndarray
+
+
+def chosen_orbitals(model: Model, orbitals: Any) -> np.ndarray:
+    """The indices that numbers or names stand for; by default all but Nambu's holes."""
+    if orbitals is None:
+        return np.flatnonzero(model.charges > 0)
+    names, found = model.lattice.orbital_names, []
+    for orbital in (
+        orbitals if np.iterable(orbitals) and not isinstance(orbitals, str) else [orbitals]
+    ):
+        if isinstance(orbital, str):
+            if not orbital or orbital not in names:
+                cure = suggestion(orbital, filter(None, names)) if any(names) else "give its index"
+                raise InputError(f"`orbitals` names {orbital!r}, which the lattice lacks; {cure}")
+            found += [index for index, name in enumerate(names) if name == orbital]
+        else:
+            found += finite_array(orbital, "orbitals", int).ravel().tolist()
+    if not found or len(set(found)) < len(found) or not set(found) <= set(range(len(names))):
+        raise InputError(
+            f"`orbitals` is {orbitals!r}, but must list distinct orbitals from 0 to {len(names) - 1}"
+        )
+    return np.array(found)
+
+
+def on_real_axis(solution: Solution) -> Solution:
+    """`solution`, unless its frequencies are complex."""
+    if not solution.frequencies.real:
+        raise InputError(
+            "a spectrum needs real frequencies, and this result's are complex; go back with "
+            "`result.at(w)`, or continue a Matsubara self-energy analytically first"
+        )
+    return solution
+
+
+def at_frequency(solution: Solution, w: Any) -> Solution:
+    """`solution` at the one frequency `w`."""
+    frequencies = Frequencies.points(w)
+    if len(frequencies.w) != 1:
+        raise InputError(f"`w` holds {len(frequencies.w)} frequencies; give one")
+    return solution.at(frequencies)
+
+
+def cumulant(model: Model, k: np.ndarray) -> np.ndarray:
+    """``M = [z + mu - Sigma_k]^-1``, (n_k, n_z, M, M)."""
+    m = model.lattice.n_orbitals
+    values = _empty((len(k), len(model.z), m, m), complex)
+    for batch in model.batches(len(k)):
+        values[batch] = inverse(model.shifted_z(model.charges) - model.self_energy(k[batch]))
+    return values
+
+
+def evaluate(
+    model: Model, k: np.ndarray, quantity: str, orbitals: Any, summed: bool = True
+) -> np.ndarray:
+    """The diagonal of `quantity` at `orbitals`, (n_k, n_z, n_orbitals), or its sum."""
+    quantity = one_of(quantity, "quantity", QUANTITIES)
+    index = chosen_orbitals(model, orbitals)
+    values = _empty((len(k), len(model.z), 1 if summed else len(index)), float)
+    for batch in model.batches(len(k)):
+        diagonal = _elements(model, k[batch], quantity)[..., index, index]
+        values[batch] = diagonal.sum(axis=-1, keepdims=True) if summed else diagonal
+    return values[..., 0] if summed else values
+
+
+def is_causal(model: Model, k: np.ndarray) -> np.ndarray:
+    """Whether Im Sigma_k has no eigenvalue of the wrong sign beyond rounding, (n_k, n_z)."""
+    causal = np.ones((len(k), len(model.z)), dtype=bool)
+    sign = np.where(model.z.imag < 0, -1, 1)[:, None]
+    for batch in model.batches(0 if model.causal else len(k)):
+        sigma = model.self_energy(k[batch])
+        rounding = 1e-9 * np.abs(sigma).max(axis=(-2, -1)) + 1e-12 * np.abs(model.z).max()
+        causal[batch] = (-np.pi * sign * eigenvalues(spectrum(sigma))).max(axis=-1) <= rounding
+    return causal
+
+
+def along_path(solution: Solution, points: Any, quantity: str, orbitals: Any, n_k: int) -> Cut:
+    """`quantity` along the path through `points`."""
+    path, model = Zone(solution.problem).path(points, n_k), solution.model
+    values = evaluate(model, path.k, quantity, orbitals)
+    return Cut(*path, solution.frequencies.w, values, is_causal(model, path.k))
+
+
+def plane_through(solution: Solution, center: Any, normal: Any) -> Plane:
+    """The plane through the point `center`."""
+    zone = Zone(solution.problem)
+    return Plane(zone.units, zone.point(center, "center")[1], normal)
+
+
+def over_plane(
+    model: Model, plane: Plane, quantity: str, orbitals: Any, n_k: int, quadrant: bool
+) -> ZoneMap:
+    """`quantity` over `plane`, for a model at one frequency."""
+    x, y, k = plane.grid(n_k, quadrant)
+    flat = k.reshape(-1, k.shape[-1])
+    values, causal = evaluate(model, flat, quantity, orbitals), is_causal(model, flat)
+    return ZoneMap(x, y, k, plane.outline, *(q.reshape(k.shape[:2]) for q in (values, causal)))
+
+
+def _elements(model: Model, k: np.ndarray, quantity: str) -> np.ndarray:
+    """Matrices whose diagonal is `quantity`."""
+    if quantity == "spectral":
+        return -model.green(k).imag / np.pi
+    if quantity == "re_green":
+        return model.green(k).real
+    if quantity == "cumulant":
+        return -cumulant(model, k).imag / np.pi
+    sigma = model.self_energy(k)
+    return -sigma.imag if quantity == "self_energy" else sigma.real
+
+
+def _empty(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    within_memory(
+        np.prod(shape, dtype=float),
+        f"{shape[0]:,} k points at {shape[1]:,} frequencies",
+        "use fewer k points, or fewer frequencies through `result.at(w)`",
+    )
+    return np.empty(shape, dtype)

@@ -1,0 +1,12 @@
+"""Figures of a result, in Matplotlib: ``from triqs_liouvillian import plot``.
+
+Each function takes a result and plain keyword arguments, draws on `ax` or on a new figure, and
+returns its axes, as an array if the figure has several panels. None shows or saves the figure,
+or changes a setting of Matplotlib. A result with several blocks needs `block`.
+"""
+
+from ._curves import dos, edc, mdc, rays
+from ._images import path, zone_map
+from ._panels import scan, schemes
+
+__all__ = ["dos", "edc", "mdc", "path", "rays", "scan", "schemes", "zone_map"]

@@ -1,0 +1,174 @@
+"""What all figures share: their input, their axes, and the frame of a path or of the zone."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from .._block_result import BlockResult
+from .._compare import Comparison
+from .._errors import InputError, finite_array, one_of, suggestion
+from .._geometry.kmesh import mesh_points
+from .._observables.plane import Plane
+from .._observables.spectra import QUANTITIES, on_real_axis
+from .._result import Result
+from .._selfenergy.cauchy import hat_weights
+from .._selfenergy.continuum import Continuum
+
+#: Figure sizes in inches. One column of a journal is about 3.4 wide.
+WIDE, SQUARE = (4.6, 3.3), (4.2, 3.4)
+NONCAUSAL = "0.6"
+
+_SYMBOLS = {
+    "spectral": r"A(\mathbf{k}, %s)",
+    "self_energy": r"-\mathrm{Im}\,\Sigma(\mathbf{k}, %s)",
+    "cumulant": r"-\mathrm{Im}\,M(\mathbf{k}, %s)\,/\,\pi",
+    "re_green": r"\mathrm{Re}\,G(\mathbf{k}, %s)",
+    "re_self_energy": r"\mathrm{Re}\,\Sigma(\mathbf{k}, %s)",
+}
+_SCHEME_TITLES = {
+    "none": "no interpolation",
+    "sigma": r"$\Sigma$-interpolation",
+    "cumulant": "$M$-interpolation",
+    "green": "$G$-interpolation",
+    "liouvillian": r"$\mathcal{L}$-interpolation",
+}
+_PARAMETERS = {"tau": r"\tau", "Lambda": r"\Lambda", "omega_max": r"\Omega_\mathrm{max}"}
+_LEFT_OUT = 0.015  # of the spectral weight, on either side of the default frequency range
+
+
+def one_block(result: Any, block: str | None) -> Result:
+    """`result` itself, or its block of this name, or its only one."""
+    if isinstance(result, Result):
+        if block is not None:
+            raise InputError(f"`block` is {block!r}, but this result has no blocks; leave it out")
+        return result
+    if isinstance(result, Comparison):
+        raise InputError("this figure shows one result; pick one by name, or use `plot.schemes`")
+    if not isinstance(result, BlockResult):
+        raise InputError(f"a figure takes what `interpolate` returns, not {type(result).__name__}")
+    if block is None and len(result) == 1:
+        return next(iter(result.values()))
+    if block is None:
+        listed = ", ".join(map(repr, result))
+        raise InputError(f"a figure shows one block; give `block` as one of {listed}")
+    if not isinstance(block, str) or block not in list(result):
+        raise InputError(f"`block` is {block!r}, which is unknown; {suggestion(block, result)}")
+    return result[block]
+
+
+def titled(source: Any, block: str | None) -> dict[str, Result]:
+    """The results of a comparison by title; a lone result has an empty one."""
+    if not isinstance(source, Comparison):
+        return {"": one_block(source, block)}
+    return {title(name): one_block(result, block) for name, result in source.items()}
+
+
+def title(name: str) -> str:
+    """A scheme, or a scan's "tau=3", as the paper writes it."""
+    parameter, _, value = name.partition("=")
+    if parameter in _PARAMETERS:
+        return f"${_PARAMETERS[parameter]} = {value}$"
+    return _SCHEME_TITLES.get(name, name)
+
+
+def symbol(quantity: str, w: complex | None = None) -> str:
+    """The label of `quantity`, at all frequencies or at `w`."""
+    frequency = r"\omega"
+    if w is not None:
+        z = finite_array(w, "w", complex).item()
+        parts = [f"{z.real:.3g}"] * bool(z.real or not z.imag) + [f"{z.imag:.3g}i"] * bool(z.imag)
+        frequency += " = " + "+".join(parts).replace("+-", "-")
+    return f"${_SYMBOLS[one_of(quantity, 'quantity', QUANTITIES)] % frequency}$"
+
+
+def one_axes(ax: Any, size: tuple[float, float] = WIDE) -> Axes:
+    """The user's axes, or those of a new figure."""
+    return many_axes(ax, (1, 1), size)[0, 0]
+
+
+def many_axes(
+    ax: Any, shape: tuple[int, int], size: tuple[float, float], n: int | None = None
+) -> np.ndarray:
+    """Axes of `shape`, of which the first `n` are needed; a new figure has the whole `size`."""
+    if ax is None:
+        from matplotlib import pyplot  # late, so that a user with own axes never loads a backend
+
+        return pyplot.subplots(*shape, figsize=size, layout="compressed", squeeze=False)[1]
+    given, n = np.array(ax, dtype=object), n or shape[0] * shape[1]
+    if given.size < n or not all(isinstance(one, Axes) for one in given.flat):
+        raise InputError(f"`ax` must hold {n} Matplotlib axes for this figure, or be left out")
+    return np.atleast_2d(given)
+
+
+def is_log(scale: str) -> bool:
+    """Whether `scale` is "log" and not "linear"."""
+    return one_of(scale, "scale", ["linear", "log"]) == "log"
+
+
+def interval(value: Any, name: str) -> tuple[float, float]:
+    """`value` as two ascending numbers."""
+    ends = finite_array(value, name)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise InputError(f"`{name}` is {value!r}, but must be two numbers, the lower one first")
+    return float(ends[0]), float(ends[1])
+
+
+def frequencies(result: Result, w_range: Any) -> np.ndarray:
+    """Ascending frequencies over `w_range`, or those of the result that hold its spectrum."""
+    if w_range is not None:
+        low, high = interval(w_range, "w_range")
+        problem = result._solution.problem
+        if isinstance(first := problem.sectors[0], Continuum):
+            result.at([low, high])  # refuses a range beyond the input's window
+            return _covering(first.w, low, high)
+        width = problem.eta + problem.damping + (problem.gaussian.width if problem.gaussian else 0)
+        count = np.clip(4 * (high - low) / width if width else np.inf, 600, 4000)
+        return np.linspace(low, high, int(count) + 1)
+    w = np.unique(on_real_axis(result._solution).frequencies.w)
+    if len(w) < 2:
+        raise InputError("this result has a single frequency; give `w_range`")
+    ndim = result.lattice.ndim
+    k = mesh_points([{1: 16, 2: 6, 3: 4}[ndim]] * ndim)
+    weight = np.cumsum(np.abs(result.at(w).spectral_function(k)).sum(axis=0) * hat_weights(w))
+    low, high = w[np.searchsorted(weight, np.array([_LEFT_OUT, 1 - _LEFT_OUT]) * weight[-1])]
+    return _covering(w, low - 0.08 * (high - low), high + 0.08 * (high - low))
+
+
+def _covering(w: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The shortest stretch of `w`, of two points or more, that reaches from `low` to `high`."""
+    slack = 1e-9 * (high - low)
+    first = np.clip(np.searchsorted(w, low + slack, side="right") - 1, 0, len(w) - 2)
+    return w[first : max(np.searchsorted(w, high - slack), first + 1) + 1]
+
+
+def frame_path(ax: Axes, ticks: np.ndarray, labels: tuple[str, ...], color: str) -> None:
+    """Label the corners of a path, and rule a line at each."""
+    ax.set_xticks(ticks, [{"Γ": r"$\Gamma$", "Π": r"$\Pi$"}.get(name, name) for name in labels])
+    ax.set_xlim(ticks[0], ticks[-1])
+    ax.set_xlabel(r"$\mathbf{k}$")
+    for tick in ticks[1:-1]:
+        ax.axvline(tick, color=color, linewidth=0.5, alpha=0.5)
+
+
+def frame_zone(ax: Axes, plane: Plane, quadrant: bool = False) -> Polygon:
+    """Draw the zone in its true shape, in units of pi. Returns the outline, to clip to."""
+    outline = Polygon(plane.outline / np.pi, fill=False, edgecolor="k", linewidth=0.8, zorder=3)
+    ax.add_patch(outline)
+    (left, bottom), (right, top) = plane.bounds(quadrant) / np.pi
+    ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+    for axis, direction in zip((ax.xaxis, ax.yaxis), plane.axes, strict=True):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
+        axis.set_major_formatter(FuncFormatter(lambda x, _: f"${round(x, 9) + 0:g}$"))
+        axis.set_label_text(rf"$k_{{{_direction(direction)}}}\,/\,\pi$")
+    return outline
+
+
+def _direction(unit: np.ndarray) -> str:
+    """A Cartesian direction as x, y, z, or as its components."""
+    if unit.max() > 1 - 1e-6:
+        return "xyz"[unit.argmax()]
+    scaled = unit / np.abs(unit[np.abs(unit) > 1e-3]).min()
+    return "(" + ",".join(f"{x + 0:.3g}" for x in scaled.round(2)) + ")"

@@ -1,0 +1,226 @@
+"""Line plots. Those that take a `Comparison` draw one curve for each of its results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._errors import InputError
+from .._observables.points import Zone, as_list
+from .._observables.rays import default_center
+from .._observables.spectra import chosen_orbitals, is_causal
+from .._result import Result
+from . import _canvas as canvas
+from ._images import is_signed
+
+_DECADES = 6  # at most, on a logarithmic axis
+
+
+def edc(
+    result: Any,
+    points: Any = None,
+    *,
+    quantity: str = "spectral",
+    w_range: Sequence[float] | None = None,
+    orbitals: Any = None,
+    scale: str = "linear",
+    block: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A(k, w), or another quantity, against frequency. Non-causal stretches have a grey ground.
+
+    Parameters
+    ----------
+    result : Result, BlockResult or Comparison
+    points : str or list, optional
+        A point, or a list of points. The default is the corners of the lattice's usual path,
+        and for a comparison the second of them (X on a square lattice).
+    quantity, w_range, orbitals, scale, block, ax
+        As for `path`.
+    """
+    results, log = canvas.titled(result, block), canvas.is_log(scale)
+    last = list(results.values())[-1]
+    chosen = _points(Zone(last._solution.problem), points, several=len(results) == 1)
+    w, curves = canvas.frequencies(last, w_range), []
+    for name, one in results.items():
+        shown = one.at(w)
+        for label, k in chosen:
+            values = shown.edc(k, quantity=quantity, orbitals=orbitals)
+            causal = is_causal(shown._solution.model, k[None])[0]
+            parts = [name] if len(chosen) == 1 and name else [name, label]
+            curves.append((", ".join(filter(None, parts)), values, causal))
+    ax = _draw(ax, w, curves, log, is_signed(quantity))
+    if len(chosen) == 1 and len(results) > 1:
+        ax.legend(frameon=False, fontsize="small", title=rf"$\mathbf{{k}}$ = {chosen[0][0]}")
+    ax.set(xlabel=r"$\omega$", ylabel=canvas.symbol(quantity))
+    return ax
+
+
+def mdc(
+    result: Any,
+    points: Any = None,
+    w: complex = 0.0,
+    *,
+    quantity: str = "spectral",
+    orbitals: Any = None,
+    scale: str = "linear",
+    n_k: int = 1201,
+    block: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A(k, w), or another quantity, along a path at one frequency.
+
+    Parameters
+    ----------
+    result : Result, BlockResult or Comparison
+    points, w, quantity, orbitals, n_k
+        As for `Result.mdc`.
+    scale, block, ax
+        As for `path`.
+    """
+    log, curves = canvas.is_log(scale), []
+    for name, one in canvas.titled(result, block).items():
+        cut = one.mdc(points, w, quantity=quantity, orbitals=orbitals, n_k=n_k)
+        curves.append((name, cut.values, cut.causal))
+    ax = _draw(ax, cut.distance, curves, log, is_signed(quantity))
+    canvas.frame_path(ax, cut.ticks, cut.labels, "k")
+    ax.set_ylabel(canvas.symbol(quantity, w))
+    return ax
+
+
+def dos(
+    result: Any,
+    *,
+    w_range: Sequence[float] | None = None,
+    orbitals: Any = None,
+    kmesh: Any = None,
+    scale: str = "linear",
+    block: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of states; for one result with several orbitals, also that of each.
+
+    Parameters
+    ----------
+    result : Result, BlockResult or Comparison
+    orbitals, kmesh
+        As for `Result.dos`.
+    w_range, scale, block, ax
+        As for `path`.
+    """
+    results, log = canvas.titled(result, block), canvas.is_log(scale)
+    w, curves = canvas.frequencies(list(results.values())[-1], w_range), []
+    for name, one in results.items():
+        values = one.at(w).dos(kmesh, orbitals=orbitals, summed=False)
+        columns = {name: values.sum(axis=1)}
+        if len(results) == 1 and values.shape[1] > 1:
+            parts = zip(orbital_labels(one, orbitals), values.T, strict=True)
+            columns = {"total": columns[name], **dict(parts)}
+        curves += [(label, y, y >= -1e-9 * np.abs(y).max()) for label, y in columns.items()]
+    ax = _draw(ax, w, curves, log, signed=False)
+    ax.set(xlabel=r"$\omega$", ylabel=r"$A_\mathrm{loc}(\omega)$")
+    return ax
+
+
+def rays(
+    result: Any,
+    center: Any = None,
+    *,
+    angles: Sequence[float] | None = None,
+    w: complex = 0.0,
+    normal: Sequence[int] | None = None,
+    orbitals: Any = None,
+    normalized: bool = False,
+    scale: str = "linear",
+    block: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The largest A(k, w) along rays from a centre, against their angle.
+
+    Parameters
+    ----------
+    result : Result, BlockResult or Comparison
+    center, angles, w, normal, orbitals
+        As for `Result.ray_maxima`.
+    normalized : bool
+        Whether to divide each curve by its largest value.
+    scale, block, ax
+        As for `path`.
+    """
+    log, curves = canvas.is_log(scale), []
+    for name, one in canvas.titled(result, block).items():
+        found = one.ray_maxima(center, angles, w=w, normal=normal, orbitals=orbitals)
+        causal = is_causal(one.at(w)._solution.model, found.k)[:, 0]
+        unit = (np.abs(found.values).max() or 1) if normalized else 1
+        curves.append((name, found.values / unit, causal))
+    start = default_center(one._solution) if center is None else center
+    label = Zone(one._solution.problem).point(start, "center")[0]
+    ax = _draw(ax, found.angle, curves, log, signed=False)
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 6, 9, 10]))
+    ax.set_xlabel(f"angle round {label} (degrees)")
+    ax.set_ylabel(f"max {canvas.symbol('spectral', w)}" + ", normalised" * bool(normalized))
+    return ax
+
+
+def orbital_labels(result: Result, orbitals: Any) -> list[str]:
+    """The names of the chosen orbitals where these tell them apart, and else their numbers."""
+    names = result.lattice.orbital_names
+    return [
+        names[i] if names[i].strip("*") and names.count(names[i]) == 1 else f"orbital {i}"
+        for i in chosen_orbitals(result._solution.model, orbitals)
+    ]
+
+
+def finish_curves(ax: Axes, values: np.ndarray, log: bool, signed: bool) -> None:
+    """Set the vertical axis for these values, and add a legend if any curve has a name."""
+    top = np.abs(values).max() or 1.0
+    if log and signed:
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(top) - 2))
+    elif log and values.max() > 0:
+        ax.set_yscale("log")
+        if values.min() < top / 10**_DECADES:
+            ax.set_ylim(top / 10**_DECADES, 2 * top)
+    elif values.min() < -1e-9 * top:
+        ax.axhline(0, color="k", linewidth=0.5)
+    elif not signed:
+        # Through a sticky edge and not a limit, so that a later curve can still widen the axis.
+        ax.update_datalim([(0, 0)], updatex=False)
+        ax.lines[-1].sticky_edges.y.append(0)
+        ax.autoscale_view()
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(frameon=False, fontsize="small")
+
+
+def _draw(
+    ax: Any, x: np.ndarray, curves: list[tuple[str, Any, Any]], log: bool, signed: bool
+) -> Axes:
+    """Draw (label, values, causal) for each curve."""
+    ax = canvas.one_axes(ax)
+    for label, values, causal in curves:
+        if not causal.all():
+            hidden = np.ma.array(values, mask=causal)
+            ax.plot(x, hidden, color=canvas.NONCAUSAL, linewidth=5, alpha=0.6, zorder=1)
+        ax.plot(x, values, label=label or None, linewidth=1.3)
+    if not all(causal.all() for _, _, causal in curves):
+        ax.plot([], [], color=canvas.NONCAUSAL, linewidth=5, alpha=0.6, label="not causal")
+    ax.margins(x=0)
+    finish_curves(ax, np.array([values for _, values, _ in curves]), log, signed)
+    return ax
+
+
+def _points(zone: Zone, points: Any, several: bool) -> list[tuple[str, np.ndarray]]:
+    """The labels and coordinates of one point or of a list of them."""
+    if points is None:
+        path = zone.path(None, 2)
+        corners = dict(zip(path.labels, path.k[np.isin(path.distance, path.ticks)], strict=True))
+        return list(corners.items())[slice(None) if several else slice(1, 2)]
+    listed = as_list(points)
+    if not listed:
+        raise InputError("`points` is empty; give a point, or a list of points")
+    if zone.ndim > 1 and all(isinstance(x, int | float | np.number) for x in listed):
+        listed = [points]
+    elif len(listed) == 2 and isinstance(listed[0], str) and listed[0] not in zone.spellings:
+        listed = listed if isinstance(listed[1], str) else [points]  # one point with its label
+    return [zone.point(point, "points") for point in listed]
