@@ -3,7 +3,9 @@
 The names in ``__all__`` are the public interface. Whatever starts with an underscore is private.
 """
 
+from ._archive import load, save, save_wk
 from ._block_result import BlockResult
+from ._compare import Comparison, compare, scan
 from ._errors import InputError, LiouvillianWarning
 from ._expansion.parameters import Chain, Gaussian, LogChain
 from ._geometry.cdmft import CDMFT
@@ -22,6 +24,7 @@ __all__ = [
     "DCA",
     "BlockResult",
     "Chain",
+    "Comparison",
     "ContinuedFraction",
     "FourierSeries",
     "Gaussian",
@@ -35,5 +38,10 @@ __all__ = [
     "Result",
     "Sampled",
     "__version__",
+    "compare",
     "interpolate",
+    "load",
+    "save",
+    "save_wk",
+    "scan",
 ]

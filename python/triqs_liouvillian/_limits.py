@@ -10,6 +10,9 @@ MAX_LEVELS = 20_000
 MAX_POLES = 20_000
 MAX_HARMONICS = 10_000
 MAX_MOMENTA = 100_000_000
+MAX_ARCHIVE_DEPTH = 64  # nested groups
+MAX_ARCHIVE_OBJECTS = 1_000_000  # groups and arrays under one key
+MAX_JOB_BYTES = 10_000_000
 
 
 def within_limit(count: float, limit: int, what: str, cure: str) -> None:

@@ -1,0 +1,123 @@
+"""Replacing a file in one step, so that a kill or a full disk leaves the old one whole."""
+
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from .._errors import InputError
+
+
+def check_writable(path: str) -> None:
+    """Refuse a path whose file could not be replaced. Missing directories will be made."""
+    target = os.path.realpath(path)
+    if path.endswith(os.sep) or (os.path.lexists(target) and not os.path.isfile(target)):
+        raise InputError(f"{path!r} is a directory or a device; name a file to write")
+    if os.path.exists(target) and not os.access(target, os.W_OK):
+        raise InputError(f"{path!r} is read-only; write to another file")
+    probe = os.path.join(_existing_folder(target), os.path.basename(_beside(target)))
+    try:
+        with suppress(FileNotFoundError):
+            os.stat(target)  # a name that is too long shows here
+        open(probe, "xb").close()
+        os.remove(probe)
+    except OSError as error:
+        raise InputError(f"{path!r} cannot be written ({error.strerror}); choose another") from None
+
+
+def check_space(path: str, size: float, what: str, cure: str) -> None:
+    """Refuse `size` bytes of `what` if the disk that holds `path` has less room."""
+    free = shutil.disk_usage(_existing_folder(os.path.realpath(path))).free
+    if size > free:
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB, and the disk of {path!r} has "
+            f"{free / 1e9:,.1f} GB free; {cure}"
+        )
+
+
+@contextmanager
+def replacing(path: str, *, copy: bool = False) -> Iterator[str]:
+    """The name of a new file, which takes the place of `path` if the block ends without error.
+
+    It starts empty, or with `copy` as a copy of the old file, whose permissions it takes. A
+    symbolic link stays, and the file behind it is replaced.
+    """
+    target = os.path.realpath(path)
+    os.makedirs(os.path.dirname(target), exist_ok=True)
+    before, temporary = _state(target), _beside(target)
+    try:
+        open(temporary, "xb").close()
+        if before is not None:
+            _inherit(target, temporary)
+        with _without_writers(target):
+            if copy:
+                shutil.copyfile(target, temporary)
+            yield temporary
+            _sync(temporary, os.O_RDWR)
+            if _state(target) != before:
+                raise InputError(
+                    f"another program changed {path!r} meanwhile, so it was left as it is; "
+                    "write again, or to another file"
+                )
+            os.replace(temporary, target)
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(temporary)
+    with suppress(OSError):  # not every system can flush a directory
+        _sync(os.path.dirname(target), os.O_RDONLY)
+
+
+def _beside(target: str) -> str:
+    # In plain view, since a killed process leaves it behind and it may be large.
+    folder, name = os.path.split(target)
+    return os.path.join(folder, f"{name[:50]}.{secrets.token_hex(4)}.part")
+
+
+def _existing_folder(target: str) -> str:
+    folder = os.path.dirname(target)
+    return folder if os.path.exists(folder) else _existing_folder(folder)
+
+
+def _state(target: str) -> tuple[int, int, int] | None:
+    try:
+        status = os.stat(target)
+    except FileNotFoundError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _inherit(old: str, new: str) -> None:
+    status = os.stat(old)
+    for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(AttributeError, OSError):  # as far as this user may
+            os.chown(new, *owner)
+    with suppress(OSError):  # some network and FAT disks have no modes
+        shutil.copymode(old, new)
+
+
+@contextmanager
+def _without_writers(target: str) -> Iterator[None]:
+    """Hold HDF5's reading lock: whoever has the old file open would go on writing into the void."""
+    if sys.platform == "win32" or not os.path.exists(target):
+        yield
+        return
+    import fcntl
+
+    with open(target, "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{target!r} is open for writing; close it first") from None
+        except OSError:  # a file system with no locks
+            pass
+        yield
+
+
+def _sync(path: str, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,150 @@
+"""G_wk and Sigma_wk in an archive, as TRIQS writes a ``Gf`` on a ``MeshProduct``."""
+
+from collections.abc import Callable, Mapping
+from math import ceil, prod
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._errors import InputError, one_of, warn
+from .._geometry.kmesh import mesh_dims
+from .._geometry.lattice import Lattice
+from .._schemes.solution import Quantity, Solution
+from .._selfenergy.cauchy import is_uniform
+from .._selfenergy.frequencies import Frequencies
+from .hdf5 import tagged_group, write, write_group, write_names
+from .triqs import UNIFORM
+
+QUANTITIES: dict[str, Quantity] = {"G_wk": "green", "Sigma_wk": "self_energy"}
+
+_BATCH_BYTES = 2**24
+_CHUNK_BYTES = 2**20
+
+
+class LatticeFunctions:
+    """G and Sigma of each block on a k mesh: checked at once, and evaluated only as written.
+
+    `blocks` has the one key None for a result with no blocks. `uniform_cure` is the advice for an
+    uneven grid, with the fields `low` and `high`.
+    """
+
+    def __init__(
+        self, blocks: Mapping[str | None, Solution], kmesh: Any, order: str, uniform_cure: str
+    ) -> None:
+        self._order = one_of(order, "order", ["wk", "kw"])
+        self._blocks = {name: _both_signs(solution) for name, solution in blocks.items()}
+        self._dims = {name: mesh_dims(kmesh, s.model.lattice) for name, s in self._blocks.items()}
+        self._meshes = {name: _frequency_mesh(s.frequencies) for name, s in self._blocks.items()}
+        for name in blocks:
+            if name is not None and (name in ("", ".", "block_names") or set(name) & {"/", "\0"}):
+                raise InputError(f"an archive cannot hold a block named {name!r}; rename it")
+        uneven = [mesh["points"] for _, mesh in self._meshes.values() if "points" in mesh]
+        if uneven:
+            cure = uniform_cure.format(
+                low=_inward(uneven[0][0], 1), high=_inward(uneven[0][-1], -1)
+            )
+            warn(
+                "the frequencies are not evenly spaced, so G_wk and Sigma_wk are on a "
+                f"MeshReFreqPts, which TRIQS 3 does not have and cannot read; for it, {cure}"
+            )
+
+    @property
+    def n_k(self) -> int:
+        """The k points of all blocks together."""
+        return sum(map(prod, self._dims.values()))
+
+    @property
+    def size(self) -> int:
+        """The bytes of the data."""
+        per_k = {name: _bytes_per_k(solution) for name, solution in self._blocks.items()}
+        return len(QUANTITIES) * sum(per_k[name] * prod(self._dims[name]) for name in per_k)
+
+    def write(self, group: h5py.Group, advance: Callable[[int], Any]) -> None:
+        """Add the functions to `group`, and tell `advance` the k points of each batch."""
+        if None not in self._blocks:
+            for key in QUANTITIES:
+                write_group(group, key, "BlockGf", {"block_names": list(self._blocks)})
+        for name, solution in self._blocks.items():
+            n_k, dims = prod(self._dims[name]), self._dims[name]
+            step = _even_step(n_k, _BATCH_BYTES // _bytes_per_k(solution))
+            datasets = {
+                quantity: self._gf(group, key if name is None else f"{key}/{name}", name, step)
+                for key, quantity in QUANTITIES.items()
+            }
+            for start in range(0, n_k, step):
+                batch = slice(start, min(start + step, n_k))
+                k = np.transpose(np.unravel_index(np.arange(batch.start, batch.stop), dims)) / dims
+                rows = (slice(None), batch) if self._order == "wk" else batch
+                for quantity, dataset in datasets.items():
+                    dataset[rows] = solution.evaluate(quantity, k, self._order)[..., None].view(
+                        float
+                    )
+                advance(len(k))
+
+    def _gf(self, parent: h5py.Group, key: str, block: str | None, step: int) -> h5py.Dataset:
+        """Write the meshes of a ``Gf``, and return its empty data."""
+        solution, dims = self._blocks[block], self._dims[block]
+        lattice, n_w = solution.model.lattice, len(solution.frequencies.w)
+        gf = tagged_group(parent, key, "Gf")
+        mesh = tagged_group(gf, "mesh", "MeshProduct")
+        write_group(mesh, f"MeshComponent{self._order.index('w')}", *self._meshes[block])
+        _write_zone_mesh(mesh, f"MeshComponent{self._order.index('k')}", lattice, dims)
+        target = (lattice.n_orbitals, lattice.n_orbitals, 2)
+        if self._order == "kw":
+            data = gf.create_dataset("data", (prod(dims), n_w, *target), float)
+        else:  # a batch fills whole chunks, and is not scattered over the file
+            rows = _even_step(n_w, _CHUNK_BYTES // (8 * step * prod(target)))
+            shape, chunks = (n_w, prod(dims), *target), (rows, step, *target)
+            data = gf.create_dataset("data", shape, float, chunks=chunks)
+        data.attrs["__complex__"] = "1"
+        return data
+
+
+def _bytes_per_k(solution: Solution) -> int:
+    return 16 * len(solution.frequencies.w) * solution.model.lattice.n_orbitals**2
+
+
+def _even_step(total: int, most: int) -> int:
+    """The step of at most `most` that covers `total` with the least left over."""
+    return ceil(total / ceil(total / max(most, 1)))
+
+
+def _inward(edge: float, direction: int) -> str:
+    """`edge` in three digits, rounded towards the inside of its window."""
+    unit = 10 ** (np.floor(np.log10(abs(edge) or 1)) - 2)
+    return f"{direction * np.ceil(direction * edge / unit) * unit:.3g}"
+
+
+def _both_signs(solution: Solution) -> Solution:
+    """TRIQS works on no Matsubara mesh of positive frequencies only."""
+    w, beta = solution.frequencies.w, solution.frequencies.beta
+    if beta is None or w[0].imag < 0:
+        return solution
+    return solution.at(Frequencies.matsubara(beta, len(w)))
+
+
+def _frequency_mesh(frequencies: Frequencies) -> tuple[str, dict[str, Any]]:
+    w = frequencies.w
+    if frequencies.beta is not None:
+        members = {"beta": frequencies.beta, "statistic": "F", "positive_freq_only": np.int32(0)}
+        return "MeshImFreq", {**members, "size": len(w)}
+    if not frequencies.real or len(w) < 2 or (np.diff(w) <= 0).any():
+        raise InputError(
+            "TRIQS has no mesh for these frequencies; give two or more real ones in ascending "
+            "order, or Matsubara frequencies"
+        )
+    if is_uniform(w, UNIFORM):
+        return "MeshReFreq", {"min": float(w[0]), "max": float(w[-1]), "size": len(w)}
+    return "MeshReFreqPts", {"points": w}
+
+
+def _write_zone_mesh(
+    parent: h5py.Group, name: str, lattice: Lattice, dims: tuple[int, ...]
+) -> None:
+    mesh = tagged_group(parent, name, "MeshBrillouinZone")
+    write(mesh, "dims", np.array((*dims, 1, 1)[:3], dtype=np.int64))
+    zone = tagged_group(mesh, "brillouin_zone", "brillouin_zone")
+    members = {"units": lattice.units, "atom_orb_pos": list(lattice.orbital_positions)}
+    bravais = write_group(zone, "bravais_lattice", "bravais_lattice", members)
+    write_names(bravais, "atom_orb_name", lattice.orbital_names)
