@@ -37,6 +37,8 @@ class Level(NamedTuple):
     e: np.ndarray
     t: np.ndarray
     fast: np.ndarray
+    #: The share of the slow weight that falls between grid points, and the frequency of most of it.
+    missed: tuple[float, float]
 
 
 def with_defaults(chain: LogChain, sectors: Sequence[Continuum]) -> LogChain:
@@ -101,6 +103,8 @@ def peel(
     slow = np.moveaxis(values, 0, 1)
     on_axis = (z.imag == 0)[:, None, None, None]
     frequency = z[:, None, None, None] * np.eye(slow.shape[-1])
+    # The last levels, whose whole scale spans a few grid points, are rough in any case.
+    resolution = 8 * hat_weights(w)[np.abs(w).argmin()]
 
     moments = _moments(w, spectrum(slow[:n_w]), floor=1e-12 * hat_weights(w) @ norm(slow[:n_w]))
     for n, omega in enumerate(omegas, start=1):
@@ -108,16 +112,18 @@ def peel(
             return
         e, t, t_inverse, width = moments
         remainder = frequency - e - _damped_inverse(t_inverse @ slow @ t_inverse, np.abs(z), width)
-        moments = None
+        moments, missed = None, (0.0, 0.0)
         if n < len(omegas):
             share = 1 / (1 + np.minimum(np.abs(z.real / omega), 1e100 ** (1 / tau)) ** tau)
             rho = share[:, None, None, None] * _resolved_spectrum(remainder, w, z.real)
             moments = _moments(w, rho[:n_w], floor=1e-12 * np.minimum(omega, width) ** 2)
+            if omega > resolution:
+                missed = _missed_weight(remainder[:n_w], rho[:n_w], w, share[:n_w])
         if moments is not None:
             slow = np.concatenate([transform(rho[:n_w]) for transform in transforms])
             slow -= 1j * np.pi * on_axis * rho
             remainder -= slow
-        yield Level(e, t, np.moveaxis(remainder[wanted], 0, 1))
+        yield Level(e, t, np.moveaxis(remainder[wanted], 0, 1), missed)
 
 
 def _moments(w: np.ndarray, rho: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, ...] | None:
@@ -158,3 +164,22 @@ def _resolved_spectrum(remainder: np.ndarray, w: np.ndarray, x: np.ndarray) -> n
     if narrow.any():
         rho[narrow] = clipped(rho[narrow], 0, ceiling[narrow][:, None])
     return rho
+
+
+def _missed_weight(
+    remainder: np.ndarray, rho: np.ndarray, w: np.ndarray, share: np.ndarray
+) -> tuple[float, float]:
+    """The worst sector's share of slow weight in poles between grid points, and where that is.
+
+    Inside a gap the remainder has undamped poles, which no quadrature sees. They stay in the fast
+    mode, and so cannot disperse. Each shows as a rise of the real part beyond the imaginary part.
+    """
+    total, size, step = trace(remainder), norm(remainder), np.diff(w)[:, None]
+    rise = np.diff(total.real, axis=0)
+    between = rise > 2 * np.maximum(-total.imag[1:], -total.imag[:-1])
+    # A pole of weight W at distances a and b from its neighbours gives them W / a and W / b.
+    residue = step * np.minimum(rise / 4, size[1:] * size[:-1] / (size[1:] + size[:-1] + 1e-300))
+    missed = np.where(between, share[1:, None] * residue, 0)
+    seen = hat_weights(w) @ trace(rho).real
+    ratio = missed.sum(axis=0) / (missed.sum(axis=0) + seen + 1e-300)
+    return float(ratio.max()), float(w[missed[:, ratio.argmax()].argmax()])

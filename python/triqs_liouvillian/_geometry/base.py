@@ -54,8 +54,8 @@ class Geometry(ABC):
     _n_sectors = 1
     #: The sites within one sector.
     _n_sites = 1
-    #: `lattice` with the whole cluster as its unit cell, where the geometry has such a thing.
-    _superlattice: Folding | None = None
+    #: `lattice` with the whole cluster as its unit cell, for each way to place it; none for DCA.
+    _superlattices: tuple[Folding, ...] = ()
     #: How `lattice` arose from the given one, if its cell was enlarged.
     _enlargement: Folding | None = None
 

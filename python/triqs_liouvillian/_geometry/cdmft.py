@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from .._errors import InputError, finite_array, one_of
 from .._limits import MAX_CLUSTER_SIZE, within_limit
 from .._linalg import read_only
 from .base import Geometry, Harmonics, Kind, SiteSymmetry
 from .folding import Folding
+from .pair_average import PairAverage, disagreement
 from .point_group import hopping_symmetries
 from .supercell import Supercell
 
@@ -38,6 +38,9 @@ class CDMFT(Geometry):
     cell : (dimension, dimension) array_like of int, optional
         An enlarged unit cell, for a state that breaks translation symmetry: ``[(1, 1), (1, -1)]``
         for a Neel state. Results then live on the enlarged `lattice`, and can be unfolded.
+    symmetrize : bool
+        With a `cell`: whether to average over the mirror images of the cluster that keep each
+        sublattice in place. A state without those mirrors is warned of, and needs False.
     nambu : bool
         Whether the self-energy is a Nambu block, particles first and then holes.
 
@@ -57,6 +60,7 @@ class CDMFT(Geometry):
         sites: ArrayLike | None = None,
         average: str = "site",
         cell: ArrayLike | None = None,
+        symmetrize: bool = True,
         nambu: bool = False,
     ) -> None:
         super().__init__(lattice, nambu)
@@ -66,18 +70,20 @@ class CDMFT(Geometry):
         within_limit(size, MAX_CLUSTER_SIZE, "orbitals in the cluster", "check `supercell`")
         self._sites = _checked_sites(sites, tiling, self._given_lattice.n_orbitals)
 
+        self._symmetrize = bool(symmetrize)
+        self._order = np.arange(size)
         by_orbital = self._sites.reshape(-1, tiling.n_sites, self._lattice.ndim)
         cells = np.resize(by_orbital, (self._orbitals_per_site, *by_orbital.shape[1:]))
-        self._order = np.arange(size)
+        placements = [cells]
         if cell is not None:
-            tiling, cells = self._enlarge(Supercell(cell, self._lattice.ndim, "cell"), cells)
-        self._superlattice = Folding(self._lattice, tiling, cells)
+            tiling, placements = self._enlarge(Supercell(cell, self._lattice.ndim, "cell"), cells)
+        self._superlattices = tuple(Folding(self._lattice, tiling, own) for own in placements)
         self._n_sites = tiling.n_sites
-        self._orbitals_share_sites = bool((cells - cells[:, :1] == cells[0] - cells[0, 0]).all())
-
-        positions = cells @ self._lattice.units
-        positions += self._lattice.orbital_positions[:, None, : self._lattice.ndim]
-        self._maps = {name: PairAverage(cells, positions, name) for name in {"site", self._average}}
+        shapes = np.array([own - own[:, :1] for own in placements])
+        self._orbitals_share_sites = bool((shapes == shapes[:, :1]).all())
+        self._maps = {
+            name: PairAverage(self._lattice, placements, name) for name in {"site", self._average}
+        }
 
     @property
     def supercell(self) -> np.ndarray:
@@ -100,8 +106,8 @@ class CDMFT(Geometry):
             f"{self._average} average>"
         )
 
-    def _enlarge(self, cell: Supercell, cells: np.ndarray) -> tuple[Supercell, np.ndarray]:
-        """Go over to the enlarged lattice, and return the supercell and the sites on it."""
+    def _enlarge(self, cell: Supercell, cells: np.ndarray) -> tuple[Supercell, list[np.ndarray]]:
+        """Go over to the enlarged lattice. Returns the supercell and the placements on it."""
         vectors, rest = cell.split(self.supercell)
         if rest.any():
             raise InputError(
@@ -112,10 +118,46 @@ class CDMFT(Geometry):
         basis = cell.default_sites()
         self._enlargement = Folding(self._lattice, cell, np.tile(basis, (m, 1, 1)))
         self._lattice = self._enlargement.lattice
-        large_cells, sublattice = cell.locate(cells.reshape(m * n, ndim), basis)
-        orbital = sublattice + cell.n_sites * np.repeat(np.arange(m), n)
+        rows = cells.reshape(m * n, ndim)
+        orbital = cell.locate(rows, basis)[1] + cell.n_sites * np.repeat(np.arange(m), n)
         self._order = np.argsort(orbital, kind="stable")
-        return Supercell(vectors, ndim), large_cells[self._order].reshape(m * len(basis), -1, ndim)
+        placements = [cell.locate(rows[self._order] @ g, basis)[0] for g in self._images(cell)]
+        return Supercell(vectors, ndim), [
+            own.reshape(m * len(basis), -1, ndim) for own in placements
+        ]
+
+    def _images(self, cell: Supercell) -> list[np.ndarray]:
+        """The identity, and an operation for each other way to lay the cluster on the sublattices.
+
+        A 2x2 cluster on a Neel state holds one diagonal of each sublattice, and its mirror image
+        the other. Without it the result would be ordered even where the cluster is not.
+        """
+        identity = np.eye(self._lattice.ndim, dtype=int)
+        if not self._symmetrize or self._sites.ndim == 3:
+            return [identity]
+        found: dict[tuple[int, ...], np.ndarray] = {}
+        # Mirrors along the axes come first: unlike rotations, they keep a d-wave gap's sign.
+        for g in sorted(self._operations(), key=lambda g: np.count_nonzero(g - identity)):
+            if not cell.split(g - identity)[1].any():
+                shift = (self._sites @ g).min(axis=0) - self._sites.min(axis=0)
+                found.setdefault(tuple(cell.split(shift)[1]), g)
+        return list(found.values())
+
+    def _operations(self) -> list[np.ndarray]:
+        """The operations that keep the hoppings, the cluster's shape and the supercell."""
+        return [
+            g
+            for g in hopping_symmetries(self._given_lattice)
+            if self._matches(g).any(axis=1).all()
+            and not self._supercell.split(self.supercell @ g)[1].any()
+        ]
+
+    def _matches(self, g: np.ndarray) -> np.ndarray:
+        """Whether `g`, followed by a shift back onto the cluster, takes site i to site j."""
+        images = self._sites @ g
+        return (images[:, None] - images.min(axis=0) == self._sites - self._sites.min(axis=0)).all(
+            axis=-1
+        )
 
     def _harmonics(self, kind: Kind) -> Harmonics:
         if kind == "step":
@@ -126,6 +168,15 @@ class CDMFT(Geometry):
         return self._maps["site" if kind == "causal" else self._average]
 
     def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
+        if len(self._superlattices) > 1:
+            placements = [folding.sites for folding in self._superlattices]
+            ordered = samples[:, self._order[:, None], self._order]
+            if (share := disagreement(placements, ordered)) > 0.03:
+                doubts.append(
+                    f"the self-energy and its mirror image differ by {share:.0%} on the bonds that "
+                    "both hold, and that part is averaged away; check the order of `sites`, or "
+                    "pass `symmetrize=False` if the state has no such mirror"
+                )
         return np.eye(len(self._order))[None, self._order]
 
     def _displacements(self) -> np.ndarray:
@@ -135,15 +186,9 @@ class CDMFT(Geometry):
     def _site_symmetry(self) -> SiteSymmetry | None:
         if self._enlargement is not None or self._sites.ndim == 3:
             return None
-        sites = self._sites - self._sites.min(axis=0)
-        permutations = []
-        for g in hopping_symmetries(self._given_lattice):
-            images = sites @ g - (sites @ g).min(axis=0)
-            match = (images[:, None] == sites).all(axis=-1)
-            # The superlattice must stay too, or the bath does not have the symmetry.
-            if match.any(axis=1).all() and not self._supercell.split(self.supercell @ g)[1].any():
-                permutations.append(match.argmax(axis=1))
-        distances = np.linalg.norm((sites[:, None] - sites) @ self._lattice.units, axis=-1)
+        permutations = [self._matches(g).argmax(axis=1) for g in self._operations()]
+        steps = self._sites[:, None] - self._sites
+        distances = np.linalg.norm(steps @ self._lattice.units, axis=-1)
         advice = "magnetic or charge order needs its enlarged `cell`, or it is averaged away"
         return SiteSymmetry(
             self._sites, np.unique(permutations, axis=0), distances, "sites", advice
@@ -160,57 +205,9 @@ class CDMFT(Geometry):
             "sites": self._sites,
             "average": self._average,
             "cell": None if self._enlargement is None else self._enlargement.cell.matrix,
+            "symmetrize": self._symmetrize,
             "nambu": self._nambu,
         }
-
-
-class PairAverage:
-    """The harmonics 1, cos(2 pi k.d) and sin(2 pi k.d) over a cluster's displacements d.
-
-    `cells` (M, n, dimension) gives the cell of each row of the cluster matrix, and `positions`
-    its Cartesian place.
-    """
-
-    def __init__(self, cells: np.ndarray, positions: np.ndarray, average: str) -> None:
-        m, n, ndim = cells.shape
-        row, column = np.indices((m * n, m * n)).reshape(2, -1)
-        cells, positions = cells.reshape(m * n, ndim), positions.reshape(m * n, ndim)
-        # Sorted displacements come in the order -d_last, ..., -d_1, 0, d_1, ..., d_last.
-        displacements, which = np.unique(cells[column] - cells[row], axis=0, return_inverse=True)
-        element = (which.ravel() * m + row // n) * m + column // n
-
-        if average == "center":
-            middle = (positions[row] + positions[column]) / 2 - positions.mean(axis=0)
-            distance = np.linalg.norm(middle, axis=1)
-            nearest = np.full(element.max() + 1, np.inf)
-            np.minimum.at(nearest, element, distance)
-            # Orbital positions are often typed with few digits, and must not break a tie.
-            taken = distance <= nearest[element] + 1e-3 * distance.max()
-        else:
-            taken = np.ones(len(element), dtype=bool)
-        pairs = n if average == "site" else np.bincount(element, taken)[element]
-
-        self.positive = average == "site" or n == 1
-        self.displacements = displacements[len(displacements) // 2 + 1 :]
-        self._m = m
-        self._average = sparse.csr_matrix(
-            (taken / pairs, (element, np.arange(len(element)))),
-            shape=(len(displacements) * m * m, len(element)),
-        )
-
-    def table(self, q: np.ndarray) -> np.ndarray:
-        """(1, ..., d, d) -> (n_harmonics, ..., M, M)."""
-        flat = self._average @ q.reshape(-1, q.shape[-1] ** 2).T
-        zero = len(self.displacements)
-        by_step = np.moveaxis(flat.reshape(2 * zero + 1, self._m, self._m, flat.shape[1]), -1, 1)
-        forward, backward = by_step[zero + 1 :], by_step[:zero][::-1]
-        table = np.concatenate([by_step[[zero]], forward + backward, 1j * (forward - backward)])
-        return table.reshape(len(table), *q.shape[1:-2], self._m, self._m)
-
-    def weights(self, k: np.ndarray) -> np.ndarray:
-        """(n_k, dimension) -> (n_k, n_harmonics)."""
-        phase = 2 * np.pi * k @ self.displacements.T
-        return np.hstack([np.ones((len(k), 1)), np.cos(phase), np.sin(phase)])
 
 
 def _checked_sites(sites: ArrayLike | None, supercell: Supercell, n_orbitals: int) -> np.ndarray:

@@ -80,7 +80,7 @@ def _better_order(values: np.ndarray, symmetry: SiteSymmetry) -> np.ndarray | No
     whole = (np.array(rows) for rows in steps if len(rows) == n)
     candidates = [
         rows
-        for rows in islice(whole, 200)
+        for rows in islice(whole, 1000)
         if _violation(values[np.ix_(rows, rows)], symmetry.permutations) <= _TOLERANCE
     ]
     if not candidates:

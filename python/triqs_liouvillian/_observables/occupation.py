@@ -16,7 +16,7 @@ from .._selfenergy.sampled import Matsubara
 
 _DEFAULT_MESH = {1: 8192, 2: 192, 3: 40}
 _EXPLICIT = 16  # Matsubara terms that are summed one by one
-_EXTRAPOLATED_LIMIT = 0.02  # electrons an orbital
+_EXTRAPOLATED_LIMIT = 0.01  # electrons an orbital
 
 
 class Occupation:
@@ -38,7 +38,10 @@ class Occupation:
             self._weights = np.full(len(y), 2 / first.beta)
         else:
             y, self._weights = _contour(beta, energy_scale(problem))
-        self._extrapolated = y < problem.known_from
+        # What the extrapolation below eta adds, beyond holding G at its last known value.
+        low = y < problem.known_from
+        self._guess = self._weights * low
+        self._guess[np.where(low, np.inf, y).argmin()] -= self._guess.sum()
         self._eta = problem.eta
         self.model = problem.unbroadened().model(1j * y)
 
@@ -80,11 +83,10 @@ class Occupation:
         for batch in model.batches(len(k)):
             green = model.green(k[batch])
             total += np.einsum("kaa,a->", self.from_green(green), charges).real / len(k)
-            low = self._weights * self._extrapolated
-            guessed += np.einsum("kzaa,z,a->", green, low, charges).real / len(k)
+            guessed += np.einsum("kzaa,z,a->", green, self._guess, charges).real / len(k)
         if abs(guessed) > _EXTRAPOLATED_LIMIT * len(charges) and not quiet:
             warn(
-                f"{guessed:+.2g} of the density comes from below Im z = eta = {self._eta:g}, where "
+                f"{guessed:+.2g} of the density rests on Im z below eta = {self._eta:g}, where "
                 "the self-energy is extrapolated; use a smaller eta, or poles with `Chain`"
             )
         return float(total + (charges < 0).sum())

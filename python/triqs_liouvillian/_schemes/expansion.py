@@ -42,6 +42,13 @@ class FractionTables(NamedTuple):
         return self._replace(argument=known[index], fast=self.fast.take(index, axis=2))
 
 
+class Quality(NamedTuple):
+    """The relative error of the input rebuilt from its fraction, and the worst `Level.missed`."""
+
+    rebuild_error: float
+    missed: tuple[float, float] = (0.0, 0.0)
+
+
 def chain_space(geometry: Geometry, sectors: Sequence[Any]) -> ChainSpace:
     """The orbitals of `geometry` in which `sectors` have a dynamic part."""
     orbitals = active_orbitals(sectors, geometry.lattice.n_orbitals, geometry._orbitals_share_sites)
@@ -69,17 +76,18 @@ def discrete_chain(space: ChainSpace, sectors: Sequence[Any], chain: Chain | Non
 def expand_discrete(discrete: DiscreteChain, z: np.ndarray) -> FractionTables:
     """The chain with its remainder at `z`."""
     space = discrete.chain.space
-    tables = [space.table(mode, "causal") for mode in _remainder_modes(discrete, z)]
+    tables = [space.table(mode, "causal") for mode in remainder_modes(discrete, z)]
     return FractionTables(discrete.chain, z, *_without_zeros(tables, len(z), space))
 
 
 def discrete_error(discrete: DiscreteChain, sectors: Sequence[Poles], z: np.ndarray) -> float:
     """The relative error with which the chain rebuilds `sectors` at `z`."""
     sigma = np.stack([sector(z) for sector in sectors])
-    return _rebuild_error(discrete.chain, _remainder_modes(discrete, z), z, sigma)
+    return _rebuild_error(discrete.chain, remainder_modes(discrete, z), z, sigma)
 
 
-def _remainder_modes(discrete: DiscreteChain, z: np.ndarray) -> list[np.ndarray]:
+def remainder_modes(discrete: DiscreteChain, z: np.ndarray) -> list[np.ndarray]:
+    """What ends the chain of each sector at `z`, as its one fast mode; none if nothing does."""
     if not any(remainder.energies.size for remainder in discrete.remainders):
         return []
     return [np.stack([remainder(z) for remainder in discrete.remainders])]
@@ -92,46 +100,58 @@ def expand_continuous(
     argument: np.ndarray,
     sigma: np.ndarray,
     check: bool,
-) -> tuple[FractionTables, float | None]:
+) -> tuple[FractionTables, Quality | None]:
     """Peel the spectra `grids`, with the fast modes at `argument`, where the values are `sigma`.
 
-    With `check`, also the relative error with which the fraction rebuilds `sigma`.
+    With `check`, also how well that went.
     """
-    w, static = grids[0].w, np.stack([grid.static for grid in grids])
+    static = np.stack([grid.static for grid in grids])
     dynamic = space.cut(sigma - static[:, None])
-    omegas, tau = (
-        (scales(expansion), expansion.tau)
-        if isinstance(expansion, LogChain)
-        else (np.full(expansion.depth or 0, np.inf), 1.0)
-    )
-    levels: Iterable[Level]
-    if not dynamic.size:
-        levels = []
-    elif np.array_equal(argument, w):
-        levels = peel(w, dynamic, omegas, tau)
-    else:
-        on_grid = space.cut(np.stack([grid.data - grid.static for grid in grids]))
-        levels = peel(w, on_grid, omegas, tau, others=(argument, dynamic))
-
-    checked = slice(None, None, 1 + len(omegas) * dynamic.nbytes // _CHECK_BYTES)
-    e, t, tables, kept = [], [], [], []
+    depth = len(scales(expansion)) if isinstance(expansion, LogChain) else expansion.depth or 0
+    checked = slice(None, None, 1 + depth * dynamic.nbytes // _CHECK_BYTES)
+    e, t, tables, kept, missed = [], [], [], [], (0.0, 0.0)
 
     def add_fast(mode: np.ndarray) -> None:
         tables.append(space.table(mode, "causal").copy())
         if check:
             kept.append(mode[:, checked].copy())
 
-    for level in levels:
+    for level in continuous_levels(space, grids, expansion, argument, dynamic):
         e.append(level.e)
         t.append(level.t)
         add_fast(level.fast)
+        missed = max(missed, level.missed)
     if dynamic.size and not e:
         add_fast(dynamic)
 
     shape = (len(e), len(grids), *dynamic.shape[2:])
     chain = ChainTables(space, static, *(np.reshape(q, shape).swapaxes(0, 1) for q in (e, t)))
-    error = _rebuild_error(chain, kept, argument[checked], sigma[:, checked]) if check else None
-    return FractionTables(chain, argument, *_without_zeros(tables, len(argument), space)), error
+    quality = None
+    if check:
+        quality = Quality(_rebuild_error(chain, kept, argument[checked], sigma[:, checked]), missed)
+    return FractionTables(chain, argument, *_without_zeros(tables, len(argument), space)), quality
+
+
+def continuous_levels(
+    space: ChainSpace,
+    grids: Sequence[Continuum],
+    expansion: Chain | LogChain,
+    argument: np.ndarray,
+    dynamic: np.ndarray,
+) -> Iterable[Level]:
+    """The levels of `grids`, whose dynamic part within `space` is `dynamic` at `argument`."""
+    w = grids[0].w
+    omegas, tau = (
+        (scales(expansion), expansion.tau)
+        if isinstance(expansion, LogChain)
+        else (np.full(expansion.depth or 0, np.inf), 1.0)
+    )
+    if not dynamic.size:
+        return []
+    if np.array_equal(argument, w):
+        return peel(w, dynamic, omegas, tau)
+    on_grid = space.cut(np.stack([grid.data - grid.static for grid in grids]))
+    return peel(w, on_grid, omegas, tau, others=(argument, dynamic))
 
 
 def _without_zeros(
@@ -151,14 +171,19 @@ def _rebuild_error(
     chain: ChainTables, fast: list[np.ndarray], argument: np.ndarray, sigma: np.ndarray
 ) -> float:
     """The largest difference between `sigma` and its own fraction, over the largest |sigma|."""
-    size = chain.e.shape[-1]
-    error = 0.0
-    for sector, given in enumerate(sigma):
-        rebuilt = chain.static[sector]
-        if size:
-            modes = np.reshape([mode[sector] for mode in fast], (-1, 1, len(argument), size, size))
-            e, t = chain.e[[sector]], chain.t[[sector]]
-            dynamic = continued_fraction(argument, e, t, modes, np.ones((1, 1)))[0]
-            rebuilt = rebuilt + chain.space.on_cluster(dynamic)
-        error = max(error, np.abs(rebuilt - given).max())
+    error = np.abs(cluster_fraction(chain, fast, argument) - sigma).max()
     return float(error / (np.abs(sigma).max() or 1))
+
+
+def cluster_fraction(
+    chain: ChainTables, fast: list[np.ndarray], argument: np.ndarray
+) -> np.ndarray:
+    """Each sector's own fraction with the modes `fast`, (n_sectors, n_z, d, d)."""
+    size = chain.e.shape[-1]
+    rebuilt = np.repeat(chain.static[:, None].astype(complex), len(argument), axis=1)
+    for sector in range(len(rebuilt) if size else 0):
+        modes = np.reshape([mode[sector] for mode in fast], (-1, 1, len(argument), size, size))
+        e, t = chain.e[[sector]], chain.t[[sector]]
+        dynamic = continued_fraction(argument, e, t, modes, np.ones((1, 1)))[0]
+        rebuilt[sector] += chain.space.on_cluster(dynamic)
+    return rebuilt

@@ -15,6 +15,7 @@ from .._selfenergy.sampled import Matsubara
 from .derived import ContinuedModel, ShiftedModel, UnfoldedModel, support
 from .expansion import (
     FractionTables,
+    Quality,
     chain_space,
     discrete_chain,
     discrete_error,
@@ -66,19 +67,21 @@ class Problem:
         """This problem without the broadening that only serves pictures on the real axis."""
         return replace(self, gaussian=None, damping=0.0)
 
-    def expanded(self, z: np.ndarray) -> tuple["Problem", float | None]:
-        """This problem with its `tables` for `z`, and the error of the input rebuilt from them."""
+    def expanded(self, z: np.ndarray) -> tuple["Problem", Quality | None]:
+        """This problem with its `tables` for `z`, and how well the expansion went."""
         if self.scheme != "liouvillian":
             return self, None
         z = support(z, self.known_from)[0] if self._continued(z) else z
         if not self.has_poles:
-            tables, error = self._peeled(z, check=True)
-            return replace(self, tables=tables), error
+            tables, quality = self._peeled(z, check=True)
+            return replace(self, tables=tables), quality
         discrete = self.discrete()
         probe = z[:: 1 + len(z) // _CHECKED_POINTS] + (
             1j * self.gaussian.width if self.gaussian else 0
         )
-        return replace(self, tables=discrete), discrete_error(discrete, self.sectors, probe)
+        return replace(self, tables=discrete), Quality(
+            discrete_error(discrete, self.sectors, probe)
+        )
 
     def discrete(self) -> DiscreteChain:
         """The exact chain, if the scheme is Liouvillian and `has_poles`."""
@@ -150,7 +153,7 @@ class Problem:
         exact = exact_levels(discrete.chain.n_levels, discrete.remainders, self.gaussian)
         return GaussianModel(*common, discrete.chain, z, discrete, exact, self.gaussian.width)
 
-    def _peeled(self, z: np.ndarray, check: bool) -> tuple[FractionTables, float | None]:
+    def _peeled(self, z: np.ndarray, check: bool) -> tuple[FractionTables, Quality | None]:
         assert self.expansion is not None
         space = chain_space(self.geometry, self.sectors)
         grids = as_continua(self.sectors, self.eta)

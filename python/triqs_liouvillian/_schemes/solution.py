@@ -11,6 +11,7 @@ from .._limits import within_memory
 from .._selfenergy.continuum import Continuum
 from .._selfenergy.frequencies import Frequencies
 from .._selfenergy.poles import Poles
+from .._selfenergy.sampled import Matsubara
 from .model import Model
 from .problem import Problem
 from .report import Report
@@ -61,6 +62,8 @@ def on_axis(problem: Problem, frequencies: Frequencies) -> Problem:
 def frequency_doubts(problem: Problem, frequencies: Frequencies) -> list[str]:
     """Refuse frequencies at which the self-energy is unknown, and name those that are a guess."""
     z, first = frequencies.z(problem.eta), problem.sectors[0]
+    if isinstance(first, Matsubara):
+        first._at(z)
     if isinstance(first, Continuum):
         w, slack = first.w, 1e-9 * (first.w[-1] - first.w[0])
         outside = (np.abs(z.imag) <= first.eta) & (

@@ -19,12 +19,14 @@ from .._selfenergy.fraction import ContinuedFraction
 from .._selfenergy.frequencies import Frequencies
 from .._selfenergy.poles import Poles, as_static
 from .._selfenergy.sampled import Matsubara, Sampled
+from .expansion import Quality
 from .model import Model
 from .problem import Problem
 from .report import Report
 from .solution import Solution, frequency_doubts, on_axis
 
 _REBUILD_LIMIT = 1e-6
+_MISSED_LIMIT = 0.6  # a gap loses over 0.8; an NRG Fermi liquid, clipped near zero, about 0.35
 _PROBE_MESH = {1: 192, 2: 24, 3: 12}  # multiples of 12 hold the high-symmetry points
 
 
@@ -49,15 +51,14 @@ def solve(problem: Problem, frequencies: Frequencies | None, doubts: list[str]) 
     problem = replace(problem, expansion=_chosen_expansion(problem))
     doubts += frequency_doubts(problem, frequencies)
     z = frequencies.z(problem.eta)
-    problem, rebuild_error = problem.expanded(z)
-    if problem.tables is not None:
-        figures["levels"] = problem.tables.chain.n_levels
-        doubts += _expansion_doubts(problem, rebuild_error)
+    problem, quality = problem.expanded(z)
+    if problem.tables is not None and quality is not None:
+        figures |= {"levels": problem.tables.chain.n_levels, "rebuild_error": quality.rebuild_error}
+        doubts += _expansion_doubts(problem, quality)
     figures |= _causality(on_axis(problem, frequencies).model(z), problem, doubts)
     report = Report(
         scheme=problem.scheme,
         expansion=problem.expansion,
-        rebuild_error=rebuild_error,
         warnings=(*problem.geometry._doubts, *doubts),
         **figures,
     )
@@ -74,7 +75,7 @@ def _check_fit(problem: Problem, doubts: list[str]) -> None:
     if problem.scheme == "none":
         geometry._harmonics("step")
     if problem.scheme == "green":
-        if geometry._superlattice is None:
+        if not geometry._superlattices:
             raise InputError(
                 "scheme 'green' sums over a CDMFT superlattice, which this geometry lacks; "
                 "use 'liouvillian', 'sigma' or 'cumulant'"
@@ -157,17 +158,25 @@ def _chosen_expansion(problem: Problem) -> Chain | LogChain | None:
     return with_defaults(expansion or LogChain(), as_continua(problem.sectors, problem.eta))
 
 
-def _expansion_doubts(problem: Problem, rebuild_error: float | None) -> list[str]:
+def _expansion_doubts(problem: Problem, quality: Quality) -> list[str]:
     assert problem.tables is not None
     chain, doubts = problem.tables.chain, []
-    if rebuild_error is None or not rebuild_error <= _REBUILD_LIMIT:
+    if not quality.rebuild_error <= _REBUILD_LIMIT:
         doubts.append(
-            f"the continued fraction gives its input back only to {rebuild_error:.1e}; "
+            f"the continued fraction gives its input back only to {quality.rebuild_error:.1e}; "
             "the self-energy is nearly singular at some frequency, so take it at a larger eta"
         )
     if not chain.e.shape[-1]:
         return doubts
-    if not chain.n_levels:
+    local = problem.geometry._n_sectors * problem.geometry._n_sites == 1
+    missed, where = quality.missed
+    if missed > _MISSED_LIMIT and not local:
+        doubts.append(
+            f"Im Sigma nearly vanishes near w = {where:.3g}, where {missed:.0%} of one level's "
+            "weight falls between grid points and cannot disperse; take the self-energy at an eta "
+            "of two grid steps or more, for instance with `Sampled.broadened(eta)`"
+        )
+    if not chain.n_levels and not local:
         doubts.append(
             f"the self-energy has no spectral weight on some {problem.geometry._site_words[0]} "
             "or combination of them, so its continued fraction has no level and Sigma itself was "

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._geometry.base import Kind
+from .._geometry.folding import Folding
 from .._linalg import dagger, inverse
 from .model import GreenFirst, Model, summed
 
@@ -69,8 +70,10 @@ class GreenModel(GreenFirst):
         return self.shifted_z(np.repeat(self.charges, self.geometry._n_sites)) - self.sigma[0]
 
     def green(self, k: np.ndarray) -> np.ndarray:
-        folding = self.geometry._superlattice
-        assert folding is not None
+        foldings = self.geometry._superlattices
+        return np.mean([self._green(folding, k) for folding in foldings], axis=0)
+
+    def _green(self, folding: Folding, k: np.ndarray) -> np.ndarray:
         hopping = folding.lattice.fourier(folding.momenta(k))[:, None]
         bloch = folding.bloch_states(k)[:, None]
         return dagger(bloch) @ np.linalg.solve(self._inverse_cumulant - hopping, bloch)

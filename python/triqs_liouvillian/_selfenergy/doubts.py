@@ -13,7 +13,7 @@ from .sampled import Matsubara
 # Each limit is a share of the spectral weight, or of the size of the dynamic part.
 _NONCAUSAL = 0.005
 _OUTSIDE = 0.05
-_COARSE = 0.2
+_COARSE = 0.4
 _KRAMERS_KRONIG = 0.1
 _EDGE = 0.5
 
@@ -89,21 +89,24 @@ def _looks_like_green(sectors: Sequence[Continuum]) -> bool:
 
 
 def _constant_damping(sectors: Sequence[Continuum]) -> float:
-    """The constant to which -Im Sigma tends in every orbital, or 0 if it falls off."""
+    """The constant to which -Im Sigma tends in every orbital, or 0 if it falls off.
+
+    Away from the spectrum, Im Sigma(w + i eta) is eta times the slope of Re Sigma. What is left
+    of it near the edges, if it is flat, is the constant.
+    """
     w = sectors[0].w
-    center, reach = (w[0] + w[-1]) / 2, (w[-1] - w[0]) / 2
-    outer = np.abs(w - center) > 0.8 * reach
+    outer = np.abs(2 * w - w[0] - w[-1]) > 0.8 * (w[-1] - w[0])
+    outer[[0, -1]] = False
     if outer.sum() < 6:
         return 0.0
-    damping = np.hstack([np.pi * eigenvalues(spectrum(s.data[outer])) for s in sectors])
-    least = damping.min(axis=1)
-    tails = (reach / (w[outer] - center))[:, None] ** np.array([0, 2, 3, 4])
-    terms = np.linalg.lstsq(tails, least, rcond=None)[0]
-    constant = terms[0]
-    fits = np.abs(tails @ terms - least).max() < 0.01 * constant
-    everywhere = min(np.pi * eigenvalues(spectrum(s.data)).min() for s in sectors)
-    significant = constant > max(0.3 * least.min(), 1e-5 * reach)
-    return float(constant) if fits and significant and everywhere > 0.9 * constant else 0.0
+    mean = np.mean([trace(sector.data) / sector.size for sector in sectors], axis=0)
+    damping = -mean.imag[outer]
+    terms = np.stack([np.ones(outer.sum()), np.gradient(mean.real, w)[outer]], axis=1)
+    fit = np.linalg.lstsq(terms, damping, rcond=None)[0]
+    flat = np.median(np.abs(terms @ fit - damping)) < 0.01 * fit[0]
+    least = min(np.pi * eigenvalues(spectrum(sector.data)).min() for sector in sectors)
+    significant = fit[0] > max(0.3 * damping.min(), 1e-5 * (w[-1] - w[0]))
+    return float(fit[0]) if flat and significant and least > 0.9 * fit[0] else 0.0
 
 
 def _window_doubt(w: np.ndarray, rho: np.ndarray) -> str | None:

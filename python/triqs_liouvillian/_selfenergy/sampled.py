@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, finite_array, real_number
 from .._limits import MAX_FREQUENCIES, within_limit
-from .._linalg import dagger, read_only
+from .._linalg import dagger, hermitian_part, read_only, spectrum
+from .cauchy import CauchyTransform
 
 T = TypeVar("T", bound="Tabulated")
 
@@ -112,6 +113,15 @@ class Sampled(Tabulated):
     def from_green(cls, w: ArrayLike, green: ArrayLike, bare: ArrayLike) -> "Sampled":
         """``Sigma = bare^-1 - green^-1``, from G and G0 at the same points w + i eta."""
         return cls(w, dyson(green, bare))
+
+    def broadened(self, eta: float) -> "Sampled":
+        """The same function at `eta` further above the real axis, on the same grid."""
+        z = self._w + 1j * real_number(eta, "eta", above=0)
+        rho, transform = spectrum(self._data), CauchyTransform(self._w, z)
+        # The static part, and whatever lies outside the window, is averaged over the Lorentzian.
+        rest = hermitian_part(self._data - CauchyTransform(self._w)(rho))
+        rest = spectrum(transform(rest)) / spectrum(transform(np.ones((len(z), 1, 1))))
+        return self._with_data(rest + transform(rho))
 
 
 class Matsubara(Tabulated):
