@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ._block_result import BlockResult
 from ._errors import InputError, LiouvillianWarning, finite_array, one_of, suggestion, warn
 from ._expansion.parameters import Chain, Gaussian, LogChain
+from ._geometry.cdmft import CDMFT
 from ._geometry.dca import DCA
 from ._geometry.fourier_series import FourierSeries
 from ._geometry.kmesh import mesh_points
@@ -69,6 +70,9 @@ class Comparison(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._results)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Comparison, (self._results, self._beta)
+
     @cached_property
     def table(self) -> Mapping[str, Row]:
         """For each result the named tuple (causal, max_im_sigma, sum_rule, density, distance).
@@ -76,7 +80,7 @@ class Comparison(Mapping[str, Any]):
         It covers all blocks, and is computed when first asked for.
         """
         blocks = {name: _solutions(result) for name, result in self.items()}
-        distance, rows = _distances(blocks), {}
+        distance, rows = _distances(blocks), dict[str, Row]()
         for name, solutions in blocks.items():
             probed = [s.report.max_im_sigma for s in solutions if s.report.max_im_sigma is not None]
             fillings = (Occupation(s.problem, self._beta) for s in solutions)
@@ -134,8 +138,10 @@ def compare(
     ----------
     sigma : Result or BlockResult, or a self-energy as for `interpolate`
         A result brings its cluster self-energy and all its options along.
-    cluster, mu, eta, w, blocks, basis, expansion, broadening, orbitals, double_counting, includes_eta
+    cluster, mu, eta, w, blocks, basis, expansion, broadening, orbitals, double_counting
         As for `interpolate`.
+    includes_eta : bool, optional
+        Likewise.
     schemes : list of str, optional
     beta : float, optional
         The inverse temperature of the table's densities; see `Result.density`.
@@ -244,7 +250,7 @@ def _schemes(result: Result | BlockResult, wanted: Sequence[str] | None) -> list
         "none": all(isinstance(p.geometry, DCA) for p in problems),
         "sigma": True,
         "cumulant": True,
-        "green": all(p.geometry._superlattice is not None for p in problems),
+        "green": all(isinstance(p.geometry, CDMFT) for p in problems),
         "liouvillian": not any(isinstance(p.sectors[0], Matsubara) for p in problems),
     }
     return [name for name in applies if applies[name]]

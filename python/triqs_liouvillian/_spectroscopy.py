@@ -87,7 +87,7 @@ class Spectroscopy:
     def edc(self, k: Any, *, quantity: str = "spectral", orbitals: Any = None) -> np.ndarray:
         """The energy distribution curve at one point, named or not, (n_w,); see `path`."""
         solution = spectra.on_real_axis(self._solution)
-        point = Zone(solution.problem).point(k, "k")[1]
+        point = Zone.of(solution.problem).point(k, "k")[1]
         return spectra.evaluate(solution.model, point[None], quantity, orbitals)[0]
 
     def mdc(

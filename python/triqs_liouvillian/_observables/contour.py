@@ -10,7 +10,6 @@ through a broadened zero. That slope is 1 / Z.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,15 +92,21 @@ def luttinger_count(solution: Solution, kmesh: Any) -> float:
     model = _at(solution, [0.0])
     ndim = model.lattice.ndim
     dims = mesh_dims(_MESH[ndim] if kmesh is None else kmesh, model.lattice)
-    count = partial(_positive, model, energy_scale(solution.problem))
-    return sum(region.volume() for region in _regions(count, dims, _HALVINGS_FOR_VOLUME))
+    scale, whole = energy_scale(solution.problem), (np.zeros(ndim), np.eye(ndim))
+    regions = _regions(model, scale, *whole, dims, _HALVINGS_FOR_VOLUME)
+    return float(sum(region.volume() for region in regions))
+
+
+def count_positive(solution: Solution, k: np.ndarray) -> np.ndarray:
+    """The number of positive eigenvalues of Re G(k, 0), (n_k,)."""
+    return (_signs(_at(solution, [0.0]), energy_scale(solution.problem), k) > 0).sum(axis=1)
 
 
 def contour(solution: Solution, kmesh: Any, center: Any, normal: Any, step: Any) -> Contour:
     """The contour in the zone, or in 3D in the plane through `center`."""
     problem, model = solution.problem, _at(solution, [0.0])
     if model.lattice.ndim == 1 and normal is None:
-        origin, periods = Zone(problem).point(center, "center")[1], np.eye(1)
+        origin, periods = Zone.of(problem).point(center, "center")[1], np.eye(1)
     else:
         plane = plane_through(solution, center, normal)
         origin, periods = plane.center, plane.periods
@@ -114,8 +119,7 @@ def contour(solution: Solution, kmesh: Any, center: Any, normal: Any, step: Any)
 
     arcs: list[Arc] = []
     area = 0.0
-    regions = _regions(lambda x, **o: _positive(model, scale, origin + x @ periods, **o), dims)
-    for band, region in enumerate(regions):
+    for band, region in enumerate(_regions(model, scale, origin, periods, dims, _HALVINGS)):
         area += region.volume()
         if not len(region.inner):
             continue
@@ -128,7 +132,7 @@ def contour(solution: Solution, kmesh: Any, center: Any, normal: Any, step: Any)
                 k = origin + (x - np.rint(x.mean(axis=0))) @ periods
                 columns = (read_only(q) for q in (k, *(f[piece].ravel() for f in figures)))
                 arcs.append(Arc(str(kind[piece[0]]), band, *columns))
-    return _collected(arcs, area, model.lattice.ndim)
+    return _collected(arcs, float(area), model.lattice.ndim)
 
 
 def _at(solution: Solution, w: list[float]) -> Model:
@@ -152,27 +156,38 @@ def _inverse_green(model: Model, k: np.ndarray) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _positive(model: Model, scale: float, k: np.ndarray, check: bool = False) -> np.ndarray:
-    """The number of positive eigenvalues of Re G^-1 at each k."""
-    counts, undecided = [], 0
+def _signs(model: Model, scale: float, k: np.ndarray) -> np.ndarray:
+    """The signs of the eigenvalues of Re G^-1, (n_k, M); 0 for one that is lost in rounding."""
+    signs = []
     for batch in model.batches(len(k)):
         real = hermitian_part(_inverse_green(model, k[batch])[:, 0])
         levels, rounding = eigenvalues(real), _ROUNDING * (scale + norm(real))[:, None]
-        counts.append((levels > rounding).sum(axis=1))
-        undecided += np.count_nonzero((np.abs(levels) <= rounding).any(axis=1))
-    if check and undecided > 0.01 * len(k):
-        warn(
-            f"Re G(k, 0) has no sign on {undecided / len(k):.0%} of the zone, as for a flat band at "
-            "the Fermi level, and is counted as negative there; move mu a little to either side"
-        )
-    return np.concatenate(counts)
+        signs.append(np.sign(levels).astype(np.int8) * (np.abs(levels) > rounding))
+    return np.concatenate(signs)
 
 
-def _regions(count: Any, dims: tuple[int, ...], halvings: int = _HALVINGS) -> Iterator[Region]:
-    """The regions with at least 1, 2, ... positive eigenvalues."""
+def _regions(
+    model: Model,
+    scale: float,
+    origin: np.ndarray,
+    periods: np.ndarray,
+    dims: tuple[int, ...],
+    halvings: int,
+) -> Iterator[Region]:
+    """The x for which at least 1, 2, ... eigenvalues are positive at ``origin + x @ periods``."""
     if min(dims) < 4:
         raise InputError(f"`kmesh` is {list(dims)}, but a contour needs 4 points an axis or more")
-    values = count(sample_points(dims), check=True).reshape(dims)
+
+    def count(x: np.ndarray) -> np.ndarray:
+        return (_signs(model, scale, origin + x @ periods) > 0).sum(axis=1)
+
+    signs = _signs(model, scale, origin + sample_points(dims) @ periods)
+    if (undecided := (signs == 0).any(axis=1).mean()) > 0.01:
+        warn(
+            f"Re G(k, 0) has no sign on {undecided:.0%} of the zone, as for a flat band at the "
+            "Fermi level, and is counted as negative there; move mu a little to either side"
+        )
+    values = (signs > 0).sum(axis=1).reshape(dims)
     return (Region(count, values, level + 1, halvings) for level in range(values.max()))
 
 

@@ -36,7 +36,7 @@ class Region:
         whole, corners = 0, []
         for simplex in _simplices(ndim):
             n_inside = sum(np.roll(inside, -step, range(ndim)).astype(int) for step in simplex)
-            whole += np.count_nonzero(n_inside == ndim + 1)
+            whole += int(np.count_nonzero(n_inside == ndim + 1))
             corners.append(np.argwhere((n_inside > 0) & (n_inside <= ndim))[:, None] + simplex)
         self._whole, self._n_simplices = whole, len(corners) * values.size
 

@@ -63,6 +63,14 @@ class Plane:
         low = self.xy(self.center) if quadrant else self.outline.min(axis=0)
         return np.array([low, self.outline.max(axis=0)])
 
+    def images(self, xy: np.ndarray) -> np.ndarray:
+        """The periodic images (n_images, n, 2) of a shape `xy` that may reach into the cell."""
+        periods, (low, high) = self.xy(self.periods), self.bounds(False)
+        away = (xy - self.xy(self.center)) @ np.linalg.inv(periods)
+        shifts = integer_box(np.ceil(np.abs(away).max(axis=0) + 2).astype(int).tolist()) @ periods
+        near = ((xy.max(axis=0) + shifts >= low) & (xy.min(axis=0) + shifts <= high)).all(axis=1)
+        return xy + shifts[near, None]
+
     def grid(self, n_k: int, quadrant: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x, y and the momenta (n_y, n_x, dimension) of a square grid that fills `bounds`."""
         n_k = whole_number(n_k, "n_k", at_least=2)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError, suggestion, whole_number
+from .._geometry.base import Geometry
 from .._geometry.lattice import as_momenta
 from .._geometry.point_group import (
     METRIC_TOLERANCE,
@@ -55,9 +56,9 @@ class Zone:
     same momentum before and after unfolding.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        given = problem.geometry._given_lattice.units
-        self.units = given if problem.unfold else problem.geometry.lattice.units
+    def __init__(self, geometry: Geometry, unfold: bool = False) -> None:
+        given = geometry._given_lattice.units
+        self.units = given if unfold else geometry.lattice.units
         self.ndim = len(given)
         self.reciprocal = 2 * np.pi * np.linalg.inv(self.units).T
         self.kind, cell = _conventional_cell(given)
@@ -67,6 +68,16 @@ class Zone:
         self.spellings = {*self.names, *_SPELLINGS}
         corners = np.tril(np.ones((self.ndim, self.ndim))) / 2
         self._default_path = list(path) or ["Γ", *corners, "Γ"]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Zone":
+        """The zone in which the results of `problem` live."""
+        return cls(problem.geometry, problem.unfold)
+
+    def name_of(self, k: np.ndarray) -> str:
+        """The name of the point `k`, or else its coordinates."""
+        same = (name for name, point in self.names.items() if np.allclose(point, k, atol=1e-6))
+        return next(same, self.point(k, "k")[0])
 
     def point(self, point: Any, name: str) -> tuple[str, np.ndarray]:
         """The label and the coordinates of a name, of coordinates, or of a pair of both."""

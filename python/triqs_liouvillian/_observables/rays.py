@@ -24,7 +24,7 @@ class RayMaxima(NamedTuple):
 
 def default_center(solution: Solution) -> str:
     """The corner of a square or rectangular zone, round which hole sheets close; else Gamma."""
-    return {"square": "M", "rectangular": "S"}.get(Zone(solution.problem).kind, "Γ")
+    return {"square": "M", "rectangular": "S"}.get(Zone.of(solution.problem).kind, "Γ")
 
 
 def ray_maxima(

@@ -64,7 +64,7 @@ def chosen_orbitals(model: Model, orbitals: Any) -> np.ndarray:
             found += finite_array(orbital, "orbitals", int).ravel().tolist()
     if not found or len(set(found)) < len(found) or not set(found) <= set(range(len(names))):
         raise InputError(
-            f"`orbitals` is {orbitals!r}, but must list distinct orbitals from 0 to {len(names) - 1}"
+            f"`orbitals` is {orbitals!r}, but must list distinct ones from 0 to {len(names) - 1}"
         )
     return np.array(found)
 
@@ -122,14 +122,14 @@ def is_causal(model: Model, k: np.ndarray) -> np.ndarray:
 
 def along_path(solution: Solution, points: Any, quantity: str, orbitals: Any, n_k: int) -> Cut:
     """`quantity` along the path through `points`."""
-    path, model = Zone(solution.problem).path(points, n_k), solution.model
+    path, model = Zone.of(solution.problem).path(points, n_k), solution.model
     values = evaluate(model, path.k, quantity, orbitals)
     return Cut(*path, solution.frequencies.w, values, is_causal(model, path.k))
 
 
 def plane_through(solution: Solution, center: Any, normal: Any) -> Plane:
     """The plane through the point `center`."""
-    zone = Zone(solution.problem)
+    zone = Zone.of(solution.problem)
     return Plane(zone.units, zone.point(center, "center")[1], normal)
 
 

@@ -6,7 +6,28 @@ or changes a setting of Matplotlib. A result with several blocks needs `block`.
 """
 
 from ._curves import dos, edc, mdc, rays
+from ._fraction import coefficients, coefficients_by_distance, rebuilt
+from ._geometry import cluster, form_factors, patches
 from ._images import path, zone_map
 from ._panels import scan, schemes
+from ._zone import contour, occupation, stability
 
-__all__ = ["dos", "edc", "mdc", "path", "rays", "scan", "schemes", "zone_map"]
+__all__ = [
+    "cluster",
+    "coefficients",
+    "coefficients_by_distance",
+    "contour",
+    "dos",
+    "edc",
+    "form_factors",
+    "mdc",
+    "occupation",
+    "patches",
+    "path",
+    "rays",
+    "rebuilt",
+    "scan",
+    "schemes",
+    "stability",
+    "zone_map",
+]

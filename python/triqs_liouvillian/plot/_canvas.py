@@ -103,6 +103,18 @@ def many_axes(
     return np.atleast_2d(given)
 
 
+def panel_axes(ax: Any, rows: list[int], height: float) -> np.ndarray:
+    """A flat array of axes, in `rows` of so many panels, each `height` inches tall if new."""
+    size = (2.1 * max(rows) + 1.4, (height + 0.35) * len(rows) + 0.5)
+    grid = many_axes(ax, (len(rows), max(rows)), size, n=sum(rows))
+    if ax is not None:
+        return grid.ravel()[: sum(rows)]
+    needed = np.arange(max(rows)) < np.array(rows)[:, None]
+    for spare in grid[~needed]:
+        spare.remove()
+    return grid[needed]
+
+
 def is_log(scale: str) -> bool:
     """Whether `scale` is "log" and not "linear"."""
     return one_of(scale, "scale", ["linear", "log"]) == "log"

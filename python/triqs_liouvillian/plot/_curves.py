@@ -42,7 +42,7 @@ def edc(
     """
     results, log = canvas.titled(result, block), canvas.is_log(scale)
     last = list(results.values())[-1]
-    chosen = _points(Zone(last._solution.problem), points, several=len(results) == 1)
+    chosen = labelled_points(Zone.of(last._solution.problem), points, several=len(results) == 1)
     w, curves = canvas.frequencies(last, w_range), []
     for name, one in results.items():
         shown = one.at(w)
@@ -116,8 +116,8 @@ def dos(
         values = one.at(w).dos(kmesh, orbitals=orbitals, summed=False)
         columns = {name: values.sum(axis=1)}
         if len(results) == 1 and values.shape[1] > 1:
-            parts = zip(orbital_labels(one, orbitals), values.T, strict=True)
-            columns = {"total": columns[name], **dict(parts)}
+            parts = dict(zip(orbital_labels(one, orbitals), values.T, strict=True))
+            columns = {"total": columns[name], **merged(parts)}
         curves += [(label, y, y >= -1e-9 * np.abs(y).max()) for label, y in columns.items()]
     ax = _draw(ax, w, curves, log, signed=False)
     ax.set(xlabel=r"$\omega$", ylabel=r"$A_\mathrm{loc}(\omega)$")
@@ -156,7 +156,7 @@ def rays(
         unit = (np.abs(found.values).max() or 1) if normalized else 1
         curves.append((name, found.values / unit, causal))
     start = default_center(one._solution) if center is None else center
-    label = Zone(one._solution.problem).point(start, "center")[0]
+    label = Zone.of(one._solution.problem).point(start, "center")[0]
     ax = _draw(ax, found.angle, curves, log, signed=False)
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 6, 9, 10]))
     ax.set_xlabel(f"angle round {label} (degrees)")
@@ -171,6 +171,19 @@ def orbital_labels(result: Result, orbitals: Any) -> list[str]:
         names[i] if names[i].strip("*") and names.count(names[i]) == 1 else f"orbital {i}"
         for i in chosen_orbitals(result._solution.model, orbitals)
     ]
+
+
+def merged(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Curves that symmetry makes equal, as one with all their names: one would hide the other."""
+    groups: list[tuple[list[str], np.ndarray]] = []
+    for name, curve in curves.items():
+        for names, known in groups:
+            if np.abs(known - curve).max() <= 1e-3 * np.abs(known).max():
+                names.append(name)
+                break
+        else:
+            groups.append(([name], curve))
+    return {", ".join(names): curve for names, curve in groups}
 
 
 def finish_curves(ax: Axes, values: np.ndarray, log: bool, signed: bool) -> None:
@@ -210,7 +223,7 @@ def _draw(
     return ax
 
 
-def _points(zone: Zone, points: Any, several: bool) -> list[tuple[str, np.ndarray]]:
+def labelled_points(zone: Zone, points: Any, several: bool) -> list[tuple[str, np.ndarray]]:
     """The labels and coordinates of one point or of a list of them."""
     if points is None:
         path = zone.path(None, 2)

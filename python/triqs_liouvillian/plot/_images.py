@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, LogNorm, Normalize, SymLogNorm
+from matplotlib.ticker import LogLocator, StrMethodFormatter
 
 from .._errors import InputError, one_of, suggestion
 from .._observables.plane import Plane
@@ -147,9 +148,9 @@ def _linear_top(panels: Sequence[np.ndarray]) -> float:
     """A few sharp peaks would leave all else black, and one wild panel all the others."""
     tops = []
     for panel in panels:
-        bulk, peak = np.quantile(np.abs(panel), [0.997, 1])
-        tops.append(peak if bulk > 0.6 * peak else max(bulk, 0.02 * peak))
-    return float(min(max(tops), 2 * np.median(tops)))
+        bulk, peak = np.quantile(np.abs(panel), [0.995, 1])
+        tops.append(peak if bulk > 0.7 * peak else max(bulk, 0.02 * peak))
+    return float(max(min(max(tops), 1.3 * np.median(tops)), tops[-1]))
 
 
 def color_map(name: str | None, default: str) -> Colormap:
@@ -162,13 +163,16 @@ def color_map(name: str | None, default: str) -> Colormap:
 def add_colorbar(axes: Any, colors: Colors, label: str) -> None:
     """A bar beside one axes or several."""
     listed = list(np.ravel(axes))
-    listed[0].figure.colorbar(
+    bar = listed[0].figure.colorbar(
         ScalarMappable(colors.norm, colors.cmap),
         ax=listed if len(listed) > 1 else listed[0],
         label=label,
         extend=colors.extend,
         pad=0.04 / len(listed) ** 0.5,
     )
+    if isinstance(colors.norm, LogNorm) and bar.vmax < 100 * bar.vmin:
+        bar.locator, bar.formatter = LogLocator(subs=(1, 2, 5)), StrMethodFormatter("{x:g}")
+        bar.minorticks_off()
 
 
 def draw_path(ax: Axes, cut: Cut, colors: Colors) -> None:
@@ -192,8 +196,10 @@ def draw_path(ax: Axes, cut: Cut, colors: Colors) -> None:
     ax.set(ylim=(w[0], w[-1]), ylabel=r"$\omega$")
 
 
-def draw_map(ax: Axes, plane: Plane, quadrant: bool, values: np.ndarray, colors: Colors) -> None:
-    """Paint `values`, given on the plane's grid, inside the zone."""
+def draw_map(
+    ax: Axes, plane: Plane, quadrant: bool, values: np.ndarray, colors: Colors, smooth: bool = False
+) -> None:
+    """Paint `values`, given on the plane's grid, inside the zone; `smooth` is for a coarse grid."""
     low, high = plane.bounds(quadrant) / np.pi
     half = (high - low) / (np.array(values.shape[::-1]) - 1) / 2
     (left, bottom), (right, top) = low - half, high + half
@@ -203,14 +209,14 @@ def draw_map(ax: Axes, plane: Plane, quadrant: bool, values: np.ndarray, colors:
         extent=(left, right, bottom, top),
         cmap=colors.cmap,
         norm=colors.norm,
-        interpolation="antialiased",
+        interpolation="bilinear" if smooth else "antialiased",
     )
     image.set_clip_path(canvas.frame_zone(ax, plane, quadrant))
 
 
 def _visible(values: np.ndarray, colors: Colors) -> np.ndarray:
     """On a log scale Matplotlib would mask zeros, and grey is kept for what is not causal."""
-    return np.ma.maximum(values, colors.norm.vmin) if isinstance(colors.norm, LogNorm) else values
+    return values.clip(colors.norm.vmin or 0) if isinstance(colors.norm, LogNorm) else values
 
 
 def _edges(centers: np.ndarray) -> np.ndarray:

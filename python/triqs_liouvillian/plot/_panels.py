@@ -56,8 +56,9 @@ def schemes(
         The kind of figure. It takes those of the further arguments that its own function has.
     schemes : list of str, optional
         By default, all that apply.
-    quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k, block
+    quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k
         As for the function that `view` names.
+    block : str, optional
     ax : Axes or array of Axes, optional
         One for each scheme, or a single one for curves.
 
@@ -106,8 +107,9 @@ def scan(
         As for `schemes`. The default is "zone_map", and "path" in 1D.
     tau, Lambda, omega_max
         As for `triqs_liouvillian.scan`.
-    quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k, block
+    quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k
         As for the function that `view` names.
+    block : str, optional
     ax : array of Axes, optional
         One for each value, or for curves one for each parameter.
 
@@ -162,18 +164,8 @@ def _images(
         [f.values[f.causal] for f in found], is_signed(quantity), scale, limits, cmap
     )
 
-    columns = max(map(len, rows))
     height = 2.5 if view == "path" else 2.0 * np.clip(len(found[0].y) / len(found[0].x), 0.4, 1.6)
-    size = (2.1 * columns + 1.4, (height + 0.3) * len(rows) + 0.5)
-    grid = canvas.many_axes(ax, (len(rows), columns), size, n=len(results))
-    if ax is None:
-        for row, line in zip(rows, grid, strict=True):
-            for spare in line[len(row) :]:
-                spare.remove()
-        axes = np.concatenate([line[: len(row)] for row, line in zip(rows, grid, strict=True)])
-    else:
-        axes = grid.ravel()[: len(results)]
-
+    axes = canvas.panel_axes(ax, [len(row) for row in rows], height)
     for one, name, data in zip(axes, results, found, strict=True):
         if view == "path":
             draw_path(one, data, colors)
