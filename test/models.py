@@ -121,6 +121,14 @@ def from_poles(name, cluster=None, sigma=None, **options):
     return interpolate(sigma, cluster or cluster_of(name), mu=reference.read(name, "mu"), **options)
 
 
+def ring_self_energies():
+    """The momenta of the exact 12-site ring, and Sigma at each."""
+    k, energies, weights = (reference.read("ring_12", key) for key in ("k", "energies", "weights"))
+    levels = CHAIN.fourier(k) - 2.5
+    parts = zip(energies, np.sqrt(weights), levels, strict=True)
+    return k, [Poles.from_green(e, amplitudes[None], level) for e, amplitudes, level in parts]
+
+
 def distance_to_ring(result):
     """Against the exact 12-site ring at eta = 0.1, both smoothed by a Gaussian of width 0.3."""
     k, energies, weights = (reference.read("ring_12", key) for key in ("k", "energies", "weights"))

@@ -11,6 +11,7 @@ from models import (
     from_poles,
     largest_im,
     mesh,
+    ring_self_energies,
     sampled,
     square,
     square_hoppings,
@@ -295,13 +296,6 @@ def test_a_lattice_fraction_of_matrices_on_an_oblique_lattice():
     found = interpolate(sigma, lattice, mu=0, eta=0.1, w=W).self_energy(K)
     level = (Z - 1 / (Z - 0.5))[:, None, None] * np.eye(2) - lattice.fourier(K)[:, None]
     assert_allclose(found, PAULI_X @ np.linalg.inv(level) @ PAULI_X, atol=1e-11)
-
-
-def ring_self_energies():
-    k, energies, weights = (reference.read("ring_12", key) for key in ("k", "energies", "weights"))
-    levels = CHAIN.fourier(k) - 2.5
-    parts = zip(energies, np.sqrt(weights), levels, strict=True)
-    return k, [Poles.from_green(e, amplitudes[None], level) for e, amplitudes, level in parts]
 
 
 def test_the_cut_series_of_the_exact_ring():

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import reference
 from models import (
+    CHAIN,
     PLAQUETTE,
     cluster_of,
     default_result,
@@ -133,6 +134,13 @@ def test_traditional_dca_schemes_follow_their_formulas():
         assert_allclose(result.self_energy(k), values, atol=1e-10)
     steps = interpolate(patches, cluster, mu=0.4, eta=0.2, w=W, scheme="none")
     assert_allclose(steps.self_energy(cluster.momenta + 0.05), sigma, atol=1e-13)
+
+
+def test_on_a_border_the_step_function_has_the_mean_g_of_its_patches():
+    patches = [Poles([], np.zeros((1, 0)), level) for level in (-3, 3)]
+    result = interpolate(patches, DCA(CHAIN, [(2,)]), mu=0, eta=0.1, w=W, scheme="none")
+    expected = (1 / (W + 0.1j - 3) + 1 / (W + 0.1j + 3)) / 2
+    assert_allclose(result.green([0.25]).ravel(), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("form", ["poles", "sampled"])

@@ -1,6 +1,7 @@
 """Regular meshes in the Brillouin zone, laid out as TRIQS's ``MeshBrZone``."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,32 @@ def mesh_dims(kmesh: Any, lattice: Lattice) -> tuple[int, ...]:
 
 def mesh_points(dims: Sequence[int], shift: float = 0.0) -> np.ndarray:
     """(n_i + shift) / dims_i in reduced coordinates, with the last axis fastest."""
-    return (np.indices(dims).reshape(len(dims), -1).T + shift) / np.asarray(dims)
+    return Mesh(dims, shift)[:]
+
+
+class Mesh:
+    """The points of `mesh_points`, made only as they are asked for by slices."""
+
+    def __init__(self, dims: Sequence[int], shift: float = 0.0) -> None:
+        self.dims, self.shift = tuple(map(int, dims)), shift
+
+    def __len__(self) -> int:
+        return prod(self.dims)
+
+    def __getitem__(self, part: slice) -> np.ndarray:
+        index = np.unravel_index(np.arange(*part.indices(len(self))), self.dims)
+        return (np.transpose(index) + self.shift) / self.dims
+
+    def number_of(self, k: np.ndarray) -> np.ndarray:
+        """The place in the mesh of each of its points `k`, in any zone."""
+        index = np.rint(k * self.dims - self.shift).astype(int)
+        return np.asarray(np.ravel_multi_index(tuple(index.T), self.dims, mode="wrap"))
+
+    def is_kept_by(self, g: np.ndarray) -> bool:
+        """Whether ``k @ g.T`` is a point of the mesh for each of its points k."""
+        corner_and_steps = np.vstack([np.zeros(len(g)), np.eye(len(g))]) + self.shift
+        index = (corner_and_steps / self.dims) @ g.T * self.dims - self.shift
+        return bool(np.abs(index - np.rint(index)).max() < 1e-9)
 
 
 def _check_zone(kmesh: Any, lattice: Lattice) -> None:

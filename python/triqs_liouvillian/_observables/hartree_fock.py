@@ -38,7 +38,7 @@ def hartree_fock(
     copies = real_number(degeneracy, "degeneracy", at_least=1)
 
     blocks = [Occupation(replace(problem, static=None), beta) for problem in problems]
-    k = blocks[0].mesh(kmesh)
+    k = blocks[0].mesh(kmesh)[:]
     waves = np.exp(2j * np.pi * k @ steps.T)
     old = [problem.cluster_static(k) for problem in problems]
 

@@ -8,11 +8,13 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from .._errors import InputError, real_number, warn
-from .._geometry.kmesh import mesh_dims, mesh_points
+from .._geometry.kmesh import Mesh, mesh_dims
 from .._linalg import from_eigenvalues, hermitian_part, inverse
+from .._schemes.irreducible import zone_mean
 from .._schemes.model import GreenFirst
 from .._schemes.problem import Problem
 from .._selfenergy.sampled import Matsubara
+from .._team import ALONE, Team
 
 _DEFAULT_MESH = {1: 8192, 2: 192, 3: 40}
 _EXPLICIT = 16  # Matsubara terms that are summed one by one
@@ -67,23 +69,26 @@ class Occupation:
         summed = 0.5 + (1 / (self.model.z - levels[..., None])).real @ self._weights
         return n + from_eigenvalues(expit(-self._tail_beta * levels) - summed, vectors)
 
-    def mesh(self, kmesh: Any) -> np.ndarray:
+    def mesh(self, kmesh: Any) -> Mesh:
         """Midpoints of `kmesh`, or of a mesh that gives a metal's filling to about 1e-3."""
         lattice = self.model.lattice
         if kmesh is None:
             costly = lattice.n_orbitals > 1 or isinstance(self.model, GreenFirst)
             kmesh = _DEFAULT_MESH[lattice.ndim] * (2 if costly else 3) // 3
-        return mesh_points(mesh_dims(kmesh, lattice), shift=0.5)
+        return Mesh(mesh_dims(kmesh, lattice), shift=0.5)
 
-    def density(self, kmesh: Any, mu: float | None = None, quiet: bool = False) -> float:
+    def density(
+        self, kmesh: Any, team: Team = ALONE, mu: float | None = None, quiet: bool = False
+    ) -> float:
         """Electrons in a unit cell. A Nambu hole that is filled is an electron that is missing."""
         model = self.model if mu is None else self.model.with_mu(mu)
-        k, charges = self.mesh(kmesh), model.charges
-        total, guessed = 0.0, 0.0
-        for batch in model.batches(len(k)):
-            green = model.green(k[batch])
-            total += np.einsum("kaa,a->", self.from_green(green), charges).real / len(k)
-            guessed += np.einsum("kzaa,z,a->", green, self._guess, charges).real / len(k)
+        charges = model.charges
+
+        def sums(green: np.ndarray) -> np.ndarray:
+            guess = np.tensordot(self._guess, green, (0, 1))
+            return np.einsum("qkaa,a->kq", [self.from_green(green), guess], charges).real
+
+        total, guessed = zone_mean(model, self.mesh(kmesh), sums, team, "density")
         if abs(guessed) > _EXTRAPOLATED_LIMIT * len(charges) and not quiet:
             warn(
                 f"{guessed:+.2g} of the density rests on Im z below eta = {self._eta:g}, where "
@@ -106,7 +111,7 @@ def chemical_potential(
         )
 
     def excess(mu: float) -> float:
-        return sum(block.density(kmesh, mu, quiet=True) for block in blocks) - density
+        return sum(block.density(kmesh, mu=mu, quiet=True) for block in blocks) - density
 
     start, scale = problems[0].mu, energy_scale(problems[0])
     if abs(at_start := excess(start)) < 1e-6:

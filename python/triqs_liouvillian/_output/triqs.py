@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, one_of
-from .._geometry.kmesh import mesh_dims, mesh_points
+from .._geometry.kmesh import Mesh, mesh_dims
 from .._geometry.lattice import Lattice
 from .._schemes.solution import Quantity, Solution
 from .._selfenergy.cauchy import is_uniform
 from .._selfenergy.frequencies import Frequencies
+from .._team import ALONE, Team
 
 #: How far, in steps, a point may lie from a ``MeshReFreq``: grids read from text have few digits.
 UNIFORM = 1e-3
 
 
-def lattice_gf(solution: Solution, quantity: Quantity, kmesh: Any, order: str) -> Any:
+def lattice_gf(
+    solution: Solution, quantity: Quantity, kmesh: Any, order: str, team: Team = ALONE
+) -> Any:
     """G or Sigma as a ``Gf`` on the product of the frequencies and `kmesh`."""
     gf = _gf_module()
     order = one_of(order, "order", ["wk", "kw"])
@@ -29,7 +32,7 @@ def lattice_gf(solution: Solution, quantity: Quantity, kmesh: Any, order: str) -
         "w": _frequency_mesh(gf, solution.frequencies),
         "k": kmesh if hasattr(kmesh, "bz") else _zone_mesh(gf, lattice, dims),
     }
-    data = solution.evaluate(quantity, mesh_points(dims), order)
+    data = solution.evaluate(quantity, Mesh(dims), order, team)
     return gf.Gf(mesh=gf.MeshProduct(*(meshes[axis] for axis in order)), data=data)
 
 

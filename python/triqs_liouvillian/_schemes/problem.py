@@ -24,6 +24,7 @@ from .expansion import (
 )
 from .liouvillian import DiscreteChain, FractionModel, GaussianModel
 from .model import Model, summed
+from .step import StepModel
 from .traditional import CumulantModel, GreenModel, SigmaModel
 
 SCHEMES = ("liouvillian", "sigma", "cumulant", "green", "none")
@@ -141,7 +142,9 @@ class Problem:
             return CumulantModel(*common, self.cluster_sigma(z))
         if self.scheme == "green":
             return GreenModel(*common, self.cluster_sigma(z))
-        if self.scheme != "liouvillian":
+        if self.scheme == "none":
+            return StepModel(*common, self.cluster_sigma(z))
+        if self.scheme == "sigma":
             return SigmaModel(*common, self.cluster_sigma(z), self._kind)
         if not self.has_poles:
             known = self.tables if isinstance(self.tables, FractionTables) else None

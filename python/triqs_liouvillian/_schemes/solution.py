@@ -1,5 +1,6 @@
 """A problem on its frequencies: the state behind a result."""
 
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -7,11 +8,14 @@ from typing import Literal
 import numpy as np
 
 from .._errors import InputError, warn
+from .._geometry.kmesh import Mesh
 from .._limits import within_memory
 from .._selfenergy.continuum import Continuum
 from .._selfenergy.frequencies import Frequencies
 from .._selfenergy.poles import Poles
 from .._selfenergy.sampled import Matsubara
+from .._team import ALONE, Team
+from .irreducible import Irreducible, irreducible
 from .model import Model
 from .problem import Problem
 from .report import Report
@@ -37,20 +41,29 @@ class Solution:
             warn(doubt)
         return replace(self, frequencies=frequencies)
 
-    def evaluate(self, quantity: Quantity, k: np.ndarray, order: str = "kw") -> np.ndarray:
+    def evaluate(
+        self, quantity: Quantity, k: np.ndarray | Mesh, order: str = "kw", team: Team = ALONE
+    ) -> np.ndarray:
         """G or Sigma at `k` (n_k, dimension): (n_k, n_w, M, M), or (n_w, n_k, M, M) for "wk"."""
-        model = self.model
-        n_w, m = len(model.z), model.lattice.n_orbitals
-        within_memory(
-            float(len(k)) * n_w * m * m,
-            f"{len(k):,} k points at {n_w:,} frequencies",
-            "use fewer k points, or fewer frequencies through `result.at(w)`",
-        )
-        shape = (n_w, len(k)) if order == "wk" else (len(k), n_w)
-        values = np.empty((*shape, m, m), dtype=complex)
-        by_k = values.swapaxes(0, 1) if order == "wk" else values
-        for batch in model.batches(len(k)):
-            by_k[batch] = getattr(model, quantity)(k[batch])
+        with team.together():
+            model = self.model
+            n_w, m = len(model.z), model.lattice.n_orbitals
+            if team.comm is not None:
+                asked = k.dims if isinstance(k, Mesh) else zlib.crc32(k.tobytes())
+                team.check_same(quantity, asked, n_w, m, model.mu)
+            within_memory(
+                float(len(k)) * n_w * m * m,
+                f"{len(k):,} k points at {n_w:,} frequencies",
+                "use fewer k points, or fewer frequencies through `result.at(w)`",
+            )
+            shape = (n_w, len(k)) if order == "wk" else (len(k), n_w)
+            values = np.empty((*shape, m, m), dtype=complex)
+            by_k = values.swapaxes(0, 1) if order == "wk" else values
+            points = irreducible(model, k, team) if isinstance(k, Mesh) else Irreducible(k)
+            function, batches = getattr(model, quantity), model.batches(len(points.k))
+            for batch, part in team.shared(lambda b: function(points.k[b]), batches, quantity):
+                for places in points.places(batch):
+                    by_k[places] = part
         return values
 
 

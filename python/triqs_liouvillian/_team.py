@@ -1,0 +1,133 @@
+"""Who works on a list of k points: one process, or the ranks of an MPI communicator.
+
+Nothing here imports MPI. Without a communicator, nothing is collective.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._errors import InputError
+
+_ANNOUNCED = "_known_to_all_ranks"
+
+
+@dataclass(frozen=True)
+class Team:
+    """The ranks of `comm`, an mpi4py communicator or None, with or without a `progress` bar."""
+
+    comm: Any = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.comm is not None and not hasattr(self.comm, "allgather"):
+            raise InputError(
+                f"`comm` must be an mpi4py communicator, such as MPI.COMM_WORLD or "
+                f"triqs.utility.mpi.world, not {type(self.comm).__name__}"
+            )
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the process that prints and writes."""
+        return self.comm is None or self.comm.rank == 0
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A stretch of work in which an error on one rank is raised on all, so that none waits.
+
+        Every exchange starts with `_agree`, so wherever the others are, they hear of the error.
+        """
+        try:
+            yield
+        except BaseException as error:
+            if self.comm is not None and not hasattr(error, _ANNOUNCED):
+                setattr(error, _ANNOUNCED, True)
+                self.comm.allgather(
+                    (isinstance(error, InputError | OSError), str(error) or repr(error))
+                )
+            raise
+        self._agree()
+
+    def shared(
+        self,
+        function: Callable[[slice], np.ndarray],
+        batches: Iterable[slice],
+        label: str,
+        *,
+        to_all: bool = True,
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each batch with its values, of which each rank computes a part. Use within `together`.
+
+        Unless `to_all`, only the leader is given anything.
+        """
+        for batch in self._watched(batches, label):
+            values = self._my_share(function, batch)
+            if self.comm is None:
+                yield batch, values
+                continue
+            self._agree()
+            parts = self.comm.allgather(values) if to_all else self.comm.gather(values)
+            if parts is not None:
+                yield batch, np.concatenate([part for part in parts if part is not None])
+
+    def total(self, function: Callable[[slice], Any], batches: Iterable[slice], label: str) -> Any:
+        """The sum of `function` over the batches, on every rank. Use within `together`."""
+        parts = (self._my_share(function, batch) for batch in self._watched(batches, label))
+        total = sum(part for part in parts if part is not None)
+        self._agree()
+        return total if self.comm is None else sum(self.comm.allgather(total))
+
+    def leaders(self, value: Any) -> Any:
+        """The leader's `value`, on every rank."""
+        self._agree()
+        return value if self.comm is None else self.comm.bcast(value)
+
+    def check_same(self, *facts: Any) -> None:
+        """Refuse a collective call that the ranks make with different arguments."""
+        if self.comm is not None:
+            self._agree()
+            if any(other != facts for other in self.comm.allgather(facts)):
+                raise InputError(
+                    "the ranks of `comm` ask for different k points or results; make the same "
+                    "call on every rank, or leave `comm` out"
+                )
+
+    def _my_share(self, function: Callable[[slice], Any], batch: slice) -> Any:
+        rank, size = (0, 1) if self.comm is None else (self.comm.rank, self.comm.size)
+        start, stop = (
+            batch.start + (batch.stop - batch.start) * r // size for r in (rank, rank + 1)
+        )
+        return function(slice(start, stop)) if stop > start else None
+
+    def _watched(self, batches: Iterable[slice], label: str) -> Iterator[slice]:
+        if not (self.progress and self.leads):
+            yield from batches
+            return
+        from tqdm import tqdm
+
+        batches = list(batches)
+        with tqdm(
+            total=sum(b.stop - b.start for b in batches), desc=label, unit="k", leave=False
+        ) as bar:
+            for batch in batches:
+                yield batch
+                bar.update(batch.stop - batch.start)
+
+    def _agree(self) -> None:
+        """Wait for all ranks, and raise the error of any that has failed."""
+        if self.comm is None:
+            return
+        for rank, failure in enumerate(self.comm.allgather(None)):
+            if failure is not None:
+                expected, text = failure
+                error = (
+                    InputError(text) if expected else RuntimeError(f"rank {rank} failed: {text}")
+                )
+                setattr(error, _ANNOUNCED, True)
+                raise error
+
+
+ALONE = Team()
