@@ -11,16 +11,18 @@ from ._errors import InputError
 from ._input import hdf5
 from ._input.archive import interpreted
 from ._output.hdf5 import Destination, size_of, write, write_group
-from ._output.lattice_functions import QUANTITIES, LatticeFunctions
+from ._output.lattice_functions import FUNCTIONS, LatticeFunctions
 from ._result import Result
 from ._schemes.solution import Solution
 
 #: What `save_wk` and the command write.
-OUTPUT_KEYS = (*QUANTITIES, "result", "report")
+OUTPUT_KEYS = (*FUNCTIONS, "result", "report")
 SMALLER = "use a coarser `kmesh` or fewer frequencies, or store only the result, which is small"
 STORED = {
     cls._hdf5_format_: partial(cls.__factory_from_dict__, "") for cls in (Result, BlockResult)
 }
+
+_PROGRESS_DELAY = 1.0  # seconds; work that is done sooner shows no bar
 
 
 def load(path: str | PathLike[str], key: str) -> Any:
@@ -155,6 +157,11 @@ def write_output(
         write_group(group, "result", result._hdf5_format_, tree)
         write(group, "report", report)
         if functions is not None:
-            style = {"desc": "G_wk, Sigma_wk", "unit": "k", "delay": 1, "leave": False}
+            style = {
+                "desc": "G_wk, Sigma_wk",
+                "unit": "k",
+                "delay": _PROGRESS_DELAY,
+                "leave": False,
+            }
             with tqdm(total=functions.n_k, disable=not progress, **style) as bar:
                 functions.write(group, bar.update)

@@ -6,7 +6,8 @@ from importlib.resources import files
 from pathlib import Path
 
 from .._errors import InputError
-from .._output.atomic import check_writable, replacing
+from .._output.atomic import check_writable
+from .figures import store
 from .job_file import read_job
 from .run import run
 
@@ -30,8 +31,7 @@ def demo(directory: str) -> None:
     for name, content in bundled.items():
         if not (folder / name).exists():
             check_writable(str(folder / name))
-            with replacing(str(folder / name)) as temporary:
-                Path(temporary).write_bytes(content)
+            store(str(folder / name), content)
     print("2x2 CDMFT of the doped Hubbard model: U = 8, t' = -0.3, t'' = 0.2, doping 0.065")
     run(read_job(str(folder / _JOB)))
     print(f"edit or copy {folder / _JOB}, and start it with `triqs-liouvillian run`")

@@ -25,6 +25,7 @@ from .contents import Entry
 from .self_energy import pole_form
 
 _SPIN = re.compile(r"(?<![a-z])(up|down|dn|do|ud)(?![a-z])", re.IGNORECASE)
+_PAIR = re.compile(r"\('([^']*)', (\d{1,4})\)")
 _MU = ("mu", "chemical_potential_post", "chemical_potential", "chem_pot")
 _KMESH = {1: [128], 2: [32, 32], 3: [12, 12, 12]}
 _LATTICE_TEMPLATE = """
@@ -90,6 +91,7 @@ def first_job(file: h5py.File, entries: list[Entry]) -> list[str]:
     if axis is None or axis.beta is None:
         lines += _eta(archive, source, poles)
     lines += [_line("basis", basis, "CHECK: U, with U Sigma U^+ in the sites")] * bool(basis)
+    lines += [] if basis else _solver_basis(archive, source, groups)
     lines += _double_counting(archive, source, groups)
     if any(len(members) > 1 for members in groups.values()):
         lines += [
@@ -115,22 +117,28 @@ def _source(entries: list[Entry]) -> tuple[Entry | None, list[str]]:
     usable = [e for e in entries if e.blocks and all(f.axis for f in e.blocks.values())]
     usable.sort(key=lambda e: (not _is_real(e), "last_iter" not in e.path, e.path.count("/")))
     sigmas = [e for e in usable if re.search(r"sigma|self_?en|(^|/)s_i?w", e.path.lower())]
-    real = [entry for entry in sigmas if _is_real(entry)]
-    for entry in [*real, *(e for e in entries if e.kind == "poles")]:
-        return entry, [_line("sigma", entry.path)]
-    for entry in (e for e in entries if e.kind == "green poles"):
-        return entry, [_line("g", entry.path)]
-    for entry in sigmas:
-        return entry, [_line("sigma", entry.path)]
-    for bare in usable:
-        for entry in usable:
-            folder, _, name = bare.path.lower().rpartition("/")
-            partners = [f"{folder}/{g}{name[2:]}".lstrip("/") for g in ("g", "gimp")]
-            if name.startswith("g0") and entry.path.lower() in partners:
-                return entry, [_line("g", entry.path), _line("g0", bare.path)]
+    by_path = {entry.path.lower(): entry for entry in usable}
+    choices = [{"sigma": entry} for entry in sigmas]
+    for key, kind in (("sigma", "poles"), ("g", "green poles")):
+        choices += [{key: entry} for entry in entries if entry.kind == kind]
+    for path, bare in by_path.items():
+        partners = (re.sub(r"g0(?=[^/]*$)", g, path) for g in ("g", "gimp"))
+        choices += [{"g": by_path[p], "g0": bare} for p in partners if p != path and p in by_path]
+    # Whatever reaches the real axis comes before Matsubara data.
+    for choice in sorted(choices, key=lambda choice: not all(map(_is_real, choice.values()))):
+        lines = [_line(key, _with_other_spins(entry, entries)) for key, entry in choice.items()]
+        return next(iter(choice.values())), lines
     for entry in usable:
         return entry, ["# " + _line("sigma", entry.path, "FILL IN: no name suggests a self-energy")]
     return None, []
+
+
+def _with_other_spins(entry: Entry, entries: list[Entry]) -> str:
+    """The path of `entry`, or that of its group if this holds one such for each spin."""
+    folder = posixpath.dirname(entry.path)
+    members = [other for other in entries if posixpath.dirname(other.path) == folder]
+    alike = all(other.kind == entry.kind and _SPIN.fullmatch(other.name) for other in members)
+    return folder if folder and alike and set(entry.blocks) <= {""} else entry.path
 
 
 def _is_real(entry: Entry) -> bool:
@@ -165,17 +173,54 @@ def _eta(archive: _Archive, source: Entry, poles: Any) -> list[str]:
     return [_line("eta", path)]
 
 
+def _impurity(archive: _Archive, source: Entry) -> tuple[int, int]:
+    """solid_dmft's number of the impurity, and that of its correlated shell."""
+    impurity = int(number[1]) if (number := re.search(r"_(\d{1,4})$", source.path)) else 0
+    shell = archive.value(f"dft_input/inequiv_to_corr/{impurity}")
+    if shell is None:  # old lists pad their keys
+        shell = archive.value(f"dft_input/inequiv_to_corr/{impurity:010}")
+    return impurity, shell if isinstance(shell, int) else impurity
+
+
+def _solver_basis(archive: _Archive, source: Entry, groups: dict[str, list[str]]) -> list[str]:
+    """solid_dmft's blocks may interleave the orbitals, and lie in a rotated local frame."""
+    impurity, shell = _impurity(archive, source)
+    mapping = archive.value(f"DMFT_input/block_structure/solver_to_sumk/{impurity}")
+    if not isinstance(mapping, dict):
+        return []
+    orbital = {}
+    for key, value in mapping.items():  # both are printed pairs, such as "('up_0', 1)"
+        if (solver := _PAIR.fullmatch(key)) and (sumk := _PAIR.fullmatch(str(value))):
+            orbital[solver[1], int(solver[2])] = int(sumk[2])
+    lines = []
+    orders = {
+        spin: [orbital[row] for name in members for row in sorted(orbital) if row[0] == name]
+        for spin, members in groups.items()
+    }
+    if any(order != sorted(order) for order in orders.values()):
+        for spin, order in orders.items():
+            matrix = np.eye(len(order), dtype=int)[np.argsort(order)].tolist()
+            lines += ["basis." + _line(spin, matrix, "from the solver's order of the orbitals")]
+    rotation = archive.value(path := f"DMFT_input/rot_mat/{shell}")
+    rotated = np.ndim(rotation) == 2 and not np.allclose(rotation, np.eye(*np.shape(rotation)))
+    transformation = archive.value("DMFT_input/block_structure/transformation")
+    if rotated or isinstance(transformation, list):
+        lines += [
+            f"# CHECK: Sigma is in the solver's own frame (see {path} and the block structure's",
+            "# transformation). Unless the lattice is too, give the rotation in `basis`.",
+        ]
+    return lines
+
+
 def _double_counting(archive: _Archive, source: Entry, groups: dict[str, list[str]]) -> list[str]:
     """solid_dmft and DFTTools keep it apart from Sigma, by correlated shell and spin."""
     if (path := archive.nearest("dc_pot", "dc_imp")) is None:
         return []
-    impurity = int(number[1]) if (number := re.search(r"_(\d{1,4})$", source.path)) else 0
-    shells = archive.value("dft_input/inequiv_to_corr")
-    shell = shells[impurity] if isinstance(shells, list) and impurity < len(shells) else impurity
+    shell = _impurity(archive, source)[1]
     members = [
         entry.path
         for entry in archive.entries
-        if re.fullmatch(rf"{re.escape(path)}/0*{re.escape(str(shell))}", entry.path)
+        if re.fullmatch(rf"{re.escape(path)}/0*{shell}", entry.path)
     ]
     if not members or not isinstance(by_spin := archive.value(members[0]), dict):
         return []

@@ -25,7 +25,7 @@ def inspect(path: str) -> str:
         survey = _Survey(file)
         with hdf5.reading(path):
             survey.walk(file, "")
-        job = first_job(file, survey.entries)
+            job = first_job(file, survey.entries)
     listing = [f"{path} holds", *_listing(survey.entries)]
     comments = ["# " + "".join(c if c.isprintable() else "?" for c in line) for line in listing]
     return "\n".join([*comments, "", *job])

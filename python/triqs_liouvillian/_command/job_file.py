@@ -20,7 +20,7 @@ else:
 Table = dict[str, Any]
 
 CLUSTER_KEYS = {
-    "cdmft": ("supercell", "sites", "average", "cell", "nambu"),
+    "cdmft": ("supercell", "sites", "average", "cell", "symmetrize", "nambu"),
     "dca": ("patches", "form_factors", "momenta", "harmonics", "fast_weights", "sites", "nambu"),
 }
 EXPANSION_KEYS = {
@@ -45,6 +45,8 @@ TABLES = {
         *("w", "matsubara", "unfold", "stability"),
     ),
 }
+HOW_TO_OVERWRITE = "set `overwrite = true` in [output], or run with --overwrite"
+
 _REQUIRED = {"input": ("archive", "mu"), "cluster": ("method",), "output": ("archive",)}
 _DEEPEST = 12  # polygons, the deepest value, need six levels
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -150,7 +152,8 @@ def _decoded(raw: bytes, path: str) -> str:
         text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeError as error:
         raise InputError(f"{path!r} is no text ({error}); save it as UTF-8") from None
-    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    text = re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    return re.sub(r"(?m)^```\w*[ \t]*$", "", text)  # the fence of a job copied from Markdown
 
 
 def _parsed(text: str, path: str) -> Table:
@@ -176,7 +179,8 @@ def _parsed(text: str, path: str) -> Table:
 def _check_values(value: Any, name: str, depth: int) -> None:
     within_limit(depth, _DEEPEST, f"levels of nesting in `{name}`", "flatten it")
     if isinstance(value, str) and _UNDECODED.search(value):
-        raise InputError(f"{value!r} in `{name}` is not in UTF-8; save the job file as UTF-8")
+        shown = _UNDECODED.sub("?", value)
+        raise InputError(f"{shown!r} in `{name}` is not in UTF-8; save the job file as UTF-8")
     if isinstance(value, dict):
         for key, item in value.items():
             _check_values(key, name or "the job", depth)

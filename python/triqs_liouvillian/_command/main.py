@@ -1,6 +1,7 @@
 """The command line: its arguments, and how errors and warnings are shown."""
 
 import argparse
+import io
 import os
 import re
 import signal
@@ -29,12 +30,18 @@ _JOB_WORDS = {
     "`broadening=Gaussian(width)`": "`broadening = {width = ...}`",
     ", includes_eta=True`": "` and `includes_eta = true`",
     "=True`": " = true`",
+    "=False`": " = false`",
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = _parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # What `inspect` prints is a job file, and so UTF-8 in any locale.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         with _plain_warnings(), _ending_cleanly():
             if arguments.command == "run":

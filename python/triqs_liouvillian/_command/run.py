@@ -17,11 +17,11 @@ from .._output.hdf5 import Destination
 from .._output.lattice_functions import LatticeFunctions
 from .._selfenergy.frequencies import Frequencies
 from . import setup
-from .job_file import Job, Table, flag
+from .figures import figures_of, store
+from .job_file import HOW_TO_OVERWRITE, Job, Table, flag
 from .self_energy import self_energy
 from .values import Values, by_block
 
-HOW_TO_OVERWRITE = "set `overwrite = true` in [output], or run with --overwrite"
 _UNIFORM = "set `w = {{min = {low}, max = {high}, n = 2001}}` in [output], or a narrower window"
 
 
@@ -41,11 +41,13 @@ class Output:
 def run(job: Job, overwrite: bool = False) -> None:
     """Carry out `job`. Whatever can be checked is checked before the work that takes long."""
     destination = _destination(job, flag(job.output, "overwrite") or overwrite)
-    with open_archive(job.file(job.input["archive"], "archive")) as file:
+    source = job.file(job.input["archive"], "archive")
+    with open_archive(source) as file:
         values = Values(file)
         arguments = setup.arguments(job, values)
         output = _output(job.output, arguments["cluster"], values)
         destination.check()
+        figures = figures_of(job, destination.overwrite, [job.path, source, destination.path])
         sigma = self_energy(job.input, values)
 
     result = interpolate(sigma, **arguments, w=_frequencies(sigma, output))
@@ -59,11 +61,16 @@ def run(job: Job, overwrite: bool = False) -> None:
     print(_summary(result), flush=True)
     stability = _stability(result, output)
     print(stability, flush=True)
+    # In memory first: a figure that cannot be drawn must not leave half of the output behind.
+    drawn = {figure.path: figure.drawn(result) for figure in figures}
     report = f"{written.report}\n{stability}"
     write_output(destination, written, functions, report, progress=sys.stderr.isatty())
     keys = OUTPUT_KEYS if functions else OUTPUT_KEYS[-2:]
     names = ["/".join([*parts_of(destination.group), key]) for key in keys]
     print(f"wrote {', '.join(names)} to {destination.path}")
+    for path, content in drawn.items():
+        store(path, content)
+        print(f"wrote {path}")
 
 
 def _destination(job: Job, overwrite: bool) -> Destination:

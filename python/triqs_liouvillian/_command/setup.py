@@ -88,7 +88,7 @@ def _cluster(table: Table, lattice: Any, values: Values) -> Any:
     options = _own_keys(table, CLUSTER_KEYS, method, "method")
     require(options, CLUSTER_KEYS[method][:1], f'[cluster] with method = "{method}"')
     for key, value in options.items():
-        if key == "nambu":
+        if key in ("nambu", "symmetrize"):
             flag(options, key)
         elif key == "patches" and isinstance(value, str):
             options[key] = _patches(value, values)

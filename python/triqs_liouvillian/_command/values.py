@@ -40,7 +40,7 @@ class Values:
             except InputError:
                 if not _NUMBER.fullmatch(value):
                     raise
-        return _literal(value, name)
+        return literal(value, name)
 
     def frequencies(self, value: Any, name: str) -> np.ndarray:
         """Real frequencies from a list, a path, or a table of `min`, `max` and `n`."""
@@ -81,10 +81,10 @@ def by_block(build: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     }
 
 
-def _literal(value: Any, name: str) -> Any:
-    """TOML has no complex numbers, so they are written in quotes."""
+def literal(value: Any, name: str) -> Any:
+    """A number, or nested lists of them. TOML has no complex ones, so these come in quotes."""
     if isinstance(value, list):
-        return [_literal(item, name) for item in value]
+        return [literal(item, name) for item in value]
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
     try:

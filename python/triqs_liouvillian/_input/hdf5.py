@@ -33,7 +33,10 @@ def as_path(path: Any) -> str:
     """`path` as text, with a leading ``~`` expanded."""
     if not isinstance(path, str | bytes | os.PathLike) or "\0" in os.fsdecode(path) or not path:
         raise InputError(f"{path!r} is no file name; give the archive's path")
-    return os.path.expanduser(os.fsdecode(path))
+    try:
+        return os.path.expanduser(os.fsdecode(os.fsencode(path)))
+    except UnicodeError:
+        raise InputError(f"the locale cannot spell {path!r}; set LANG=C.UTF-8") from None
 
 
 def require_file(path: str) -> None:

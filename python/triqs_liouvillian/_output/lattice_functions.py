@@ -10,13 +10,15 @@ import numpy as np
 from .._errors import InputError, one_of, warn
 from .._geometry.kmesh import mesh_dims
 from .._geometry.lattice import Lattice
-from .._schemes.solution import Quantity, Solution
+from .._linalg import inverse
+from .._schemes.model import GreenFirst
+from .._schemes.solution import Solution
 from .._selfenergy.cauchy import is_uniform
 from .._selfenergy.frequencies import Frequencies
 from .hdf5 import tagged_group, write, write_group, write_names
 from .triqs import UNIFORM
 
-QUANTITIES: dict[str, Quantity] = {"G_wk": "green", "Sigma_wk": "self_energy"}
+FUNCTIONS = ("G_wk", "Sigma_wk")
 
 _BATCH_BYTES = 2**24
 _CHUNK_BYTES = 2**20
@@ -58,28 +60,27 @@ class LatticeFunctions:
     def size(self) -> int:
         """The bytes of the data."""
         per_k = {name: _bytes_per_k(solution) for name, solution in self._blocks.items()}
-        return len(QUANTITIES) * sum(per_k[name] * prod(self._dims[name]) for name in per_k)
+        return len(FUNCTIONS) * sum(per_k[name] * prod(self._dims[name]) for name in per_k)
 
     def write(self, group: h5py.Group, advance: Callable[[int], Any]) -> None:
         """Add the functions to `group`, and tell `advance` the k points of each batch."""
         if None not in self._blocks:
-            for key in QUANTITIES:
+            for key in FUNCTIONS:
                 write_group(group, key, "BlockGf", {"block_names": list(self._blocks)})
         for name, solution in self._blocks.items():
             n_k, dims = prod(self._dims[name]), self._dims[name]
             step = _even_step(n_k, _BATCH_BYTES // _bytes_per_k(solution))
-            datasets = {
-                quantity: self._gf(group, key if name is None else f"{key}/{name}", name, step)
-                for key, quantity in QUANTITIES.items()
-            }
+            paths = [key if name is None else f"{key}/{name}" for key in FUNCTIONS]
+            datasets = [self._gf(group, path, name, step) for path in paths]
             for start in range(0, n_k, step):
                 batch = slice(start, min(start + step, n_k))
                 k = np.transpose(np.unravel_index(np.arange(batch.start, batch.stop), dims)) / dims
-                rows = (slice(None), batch) if self._order == "wk" else batch
-                for quantity, dataset in datasets.items():
-                    dataset[rows] = solution.evaluate(quantity, k, self._order)[..., None].view(
-                        float
-                    )
+                for dataset, values in zip(datasets, _green_and_sigma(solution, k), strict=True):
+                    pairs = values[..., None].view(float)
+                    if self._order == "wk":
+                        dataset[:, batch] = pairs.swapaxes(0, 1)
+                    else:
+                        dataset[batch] = pairs
                 advance(len(k))
 
     def _gf(self, parent: h5py.Group, key: str, block: str | None, step: int) -> h5py.Dataset:
@@ -99,6 +100,16 @@ class LatticeFunctions:
             data = gf.create_dataset("data", shape, float, chunks=chunks)
         data.attrs["__complex__"] = "1"
         return data
+
+
+def _green_and_sigma(solution: Solution, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both, (n_k, n_w, M, M), for the price of one: the other follows from Dyson's equation."""
+    inverse_bare = solution.model.inverse_bare(k)
+    if isinstance(solution.model, GreenFirst):
+        green = solution.evaluate("green", k)
+        return green, inverse_bare - inverse(green)
+    sigma = solution.evaluate("self_energy", k)
+    return inverse(inverse_bare - sigma), sigma
 
 
 def _bytes_per_k(solution: Solution) -> int:

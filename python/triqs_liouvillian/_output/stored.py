@@ -108,7 +108,11 @@ def blocks_from_tree(tree: Mapping[str, Any]) -> dict[str, Solution]:
     """Several blocks from their stored form."""
     _check_version(tree)
     names, trees = tree.get("block_names"), tree.get("blocks")
-    if not (isinstance(names, list) and isinstance(trees, list) and len(names) == len(trees) > 0):
+    if not (
+        isinstance(names, list)
+        and isinstance(trees, list)
+        and len(names) == len(set(map(str, names))) == len(trees) > 0
+    ):
         raise InputError(
             "the stored result is damaged (its blocks and names differ); interpolate again"
         )
