@@ -1,0 +1,249 @@
+"""The command as a user meets it: run, demo and inspect, with what they print."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+
+import reference
+from test_archive_read import put, put_gf
+from test_job import job_text
+from triqs_liouvillian import CDMFT, __version__, interpolate, load
+from triqs_liouvillian._command import demo, figures
+from triqs_liouvillian._command.job_file import tomllib
+from triqs_liouvillian._command.main import main
+from triqs_liouvillian._output import lattice_functions
+
+PLAQUETTE = """
+[input]
+archive = "dmft.h5"
+sigma = "Sigma_w"
+lattice = "lattice"
+mu = "mu"
+eta = 0.1
+basis = "basis"
+[input.blocks]
+up = ["00-up", "10-up", "01-up", "11-up"]
+[cluster]
+method = "cdmft"
+supercell = [[2, 0], [0, 2]]
+sites = [[0, 0], [1, 0], [0, 1], [1, 1]]
+[interpolation]
+[output]
+archive = "lattice.h5"
+kmesh = [4, 4]
+"""
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty directory. Returns the status, the output and the errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        return main(list(map(str, arguments))), *capsys.readouterr()
+
+    return command
+
+
+def write_job(folder, text, name="chain_2", archive="in.h5"):
+    folder.mkdir(exist_ok=True)
+    shutil.copyfile(reference.path(name), folder / archive)
+    (folder / "job.toml").write_text(text, encoding="utf-8")
+    return folder / "job.toml"
+
+
+def test_plaquette_job_from_another_directory(tmp_path, command):
+    job = write_job(tmp_path / "mes données", PLAQUETTE, "plaquette_doped", "dmft.h5")
+    status, out, err = command("run", job)
+    assert (status, err) == (0, "")
+    name = "plaquette_doped"
+    cluster = CDMFT(reference.lattice(name), [(2, 0), (0, 2)], sites=reference.read(name, "sites"))
+    sigma = [reference.sigma_w(name)[block] for block in reference.UP]
+    mu, basis = reference.read(name, "mu"), reference.read(name, "basis")
+    expected = interpolate(sigma, cluster, mu=mu, eta=0.1, basis=basis)
+    found = load(job.parent / "lattice.h5", "/")
+    assert set(found) == {"G_wk", "Sigma_wk", "result", "report"}
+    (_, k), data = found["Sigma_wk"]["up"].values()
+    assert np.allclose(data.swapaxes(0, 1), expected.self_energy(k), rtol=1e-12)
+    assert np.allclose(found["result"]["up"].green(k), expected.green(k), rtol=1e-12)
+    assert "input rebuilt to" in out and "stability" in out
+    assert found["report"] in out
+
+
+def test_unstable_result_warns_with_advice(tmp_path, command):
+    changes = (
+        '-input.sigma; input.g = "g_poles_rough"; cluster.supercell = [[2, 0], [0, 2]];'
+        'cluster.sites = "sites"; output.w = {min = -2, max = 2, n = 81};'
+        "output.stability = {w_max = 1}"
+    )
+    status, out, err = command("run", write_job(tmp_path, job_text(changes), "plaquette_doped"))
+    assert status == 0 and "for |w| <= 1" in out
+    assert all(line.startswith("warning: ") for line in err.splitlines())
+    assert "not stable" in err and 'expansion = "logchain"' in err
+
+
+def test_wrong_site_order_is_corrected_in_the_words_of_a_job(tmp_path, command):
+    text = PLAQUETTE.replace("[0, 1], [1, 1]]", "[1, 1], [0, 1]]") + "stability = false\n"
+    status, out, err = command("run", write_job(tmp_path, text, "plaquette_doped", "dmft.h5"))
+    assert status == 0 and "symmetry" not in out
+    assert "symmetry" in load("lattice.h5", "report")
+    assert len(tomllib.loads(err.split("`")[1])["sites"]) == 4
+
+
+def test_overwrite_option(tmp_path, command):
+    job = write_job(tmp_path, job_text())
+    assert [command("run", job, *more)[0] for more in ([], [], ["--overwrite"])] == [0, 1, 0]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_interruption_leaves_nothing(tmp_path, command, monkeypatch, number):
+    monkeypatch.setattr(
+        lattice_functions, "_green_and_sigma", lambda *_: signal.raise_signal(number)
+    )
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        status, _, err = command("run", write_job(tmp_path, job_text()))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert (status, err) == (130, "interrupted\n")
+    assert sorted(os.listdir()) == ["in.h5", "job.toml"]
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_only_on_a_terminal(tmp_path, command, monkeypatch, terminal):
+    monkeypatch.setattr("triqs_liouvillian._archive._PROGRESS_DELAY", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert ("0/6" in command("run", write_job(tmp_path, job_text()))[2]) == terminal
+
+
+def test_module_runs_in_an_ascii_locale_without_matplotlib(tmp_path):
+    job = write_job(tmp_path, job_text('output.group = "é"'))
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "triqs_liouvillian", "run", job],
+        capture_output=True,
+        encoding="utf-8",
+        env={**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
+    )
+    assert done.returncode == 0 and "é/G_wk" in done.stdout
+    assert "h5py" in done.stderr and "matplotlib" not in done.stderr
+
+
+def test_version_and_usage(command, capsys):
+    for arguments, status in [(["--version"], 0), ([], 2), (["run"], 2)]:
+        with pytest.raises(SystemExit, match=str(status)):
+            main(arguments)
+    assert __version__ in capsys.readouterr().out
+    assert "no job file" in command("run", reference.path("chain_2"))[2]
+    assert "there is no file" in command("inspect", "absent.h5")[2]
+
+
+def test_figures(tmp_path, command):
+    text = job_text("output.w = {min = -4, max = 4, n = 41}") + (
+        '[[figure]]\nKind = "path"\nfile = "plots/A.PNG"\nN_k = 21\ndpi = 40\n'
+        '[[figure]]\nkind = "mdc"\nfile = "cut.svg"\nw = "0.3j"\nn_k = 21\n'
+    )
+    job = write_job(tmp_path, text)
+    assert command("run", job)[::2] == (0, "")
+    assert (tmp_path / "plots/A.PNG").read_bytes().startswith(b"\x89PNG")
+    assert "0.3i" in (tmp_path / "cut.svg").read_text(encoding="utf-8")
+    os.remove("out.h5")
+    assert "A.PNG' exists already" in command("run", job)[2]
+
+
+def test_a_job_can_ask_for_every_figure():
+    from triqs_liouvillian import plot
+
+    assert sorted(figures.KINDS) == sorted(plot.__all__)
+
+
+def test_demo(tmp_path, command):
+    status, out, err = command("demo")
+    assert (status, err) == (0, "")
+    folder = tmp_path / "liouvillian-demo"
+    assert load(folder / "lattice.h5", "result")["up"].report.causal
+    for name in ("spectrum.png", "schemes.png"):
+        assert name in out and (folder / name).read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo_runs_again_and_spares_the_users_files(tmp_path, command, monkeypatch):
+    jobs = []
+    monkeypatch.setattr(demo, "run", jobs.append)
+    command("demo", "a")
+    (tmp_path / "a/lattice.h5").write_text("the demo's own")
+    command("demo", "a")
+    (tmp_path / "a/job.toml").write_text("edited")
+    command("demo", "a")
+    (tmp_path / "lattice.h5").write_text("the user's own")
+    command("demo", ".")
+    folders = [os.path.dirname(job.path) for job in jobs]
+    assert folders == ["a", "a", os.path.join("a", "demo-2"), "demo-2"]
+    assert all(job.output["overwrite"] for job in jobs)
+    assert (tmp_path / "a/job.toml").read_text() == "edited"
+    assert command("demo", "lattice.h5")[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "cluster"),
+    [
+        ("chain_2", "supercell [[2]]"),
+        ("chain_4", "supercell [[4]]"),
+        ("chain_8", "supercell [[8]]"),
+        ("pyqcm_chain_8", "supercell [[8]]"),
+        ("plaquette_doped", "sites [[0, 0], [1, 0], [0, 1], [1, 1]]"),
+        ("dca_star_doped", "DCA"),
+        ("second_order_square", "DCA"),
+    ],
+)
+def test_job_from_inspect_runs(tmp_path, command, name, cluster):
+    status, text, _ = command("inspect", reference.path(name))
+    assert status == 0 and "TBLattice" in text and "FILL IN" not in text
+    quick = text.replace("[32, 32]", "2") + "stability = false\n"
+    (tmp_path / "job.toml").write_text(quick, encoding="utf-8")
+    assert command("run", "job.toml")[::2] == (0, "")
+    result = load(f"{name}_lattice.h5", "result")
+    result = result["down"] if "BlockGf" in text else result
+    assert cluster in repr(result.cluster)
+    assert result.mu == reference.read(name, "mu")
+
+
+def test_inspect_lists_what_is_no_self_energy(command):
+    text = command("inspect", reference.path("triqs_layout"))[1]
+    assert "2x2 on MeshImFreq x MeshBrillouinZone, 8 x 12 points" in text
+    assert "blocks up, down" in text and "no self-energy here" in text
+    assert tomllib.loads(text) == {}
+
+
+def test_inspect_goes_on_past_damage_and_finds_g_and_g0(command):
+    with h5py.File("in.h5", "w") as file:
+        file["away"] = h5py.ExternalLink("other.h5", "/")
+        put(file, "loop")["back"] = file
+        put(file, "Sigma_broken", "Gf")
+        for name in ("run/G_w", "run/G0_w"):
+            put_gf(file, name, [1, 2], "MeshReFreq", min=0.0, max=1.0, size=2)
+        put_gf(file, "Sigma_iw", [1, 2], "MeshImFreq", beta=1.0, statistic="F", size=2)
+        file["mu"], file["run/mu"] = 1.0, 2.0
+    status, text, _ = command("inspect", "in.h5")
+    assert status == 0 and text.count("cannot be read") == 2
+    found = tomllib.loads(text)["input"]
+    assert (found["g"], found["g0"], found["mu"]) == ("run/G_w", "run/G0_w", "run/mu")
+
+
+def test_inspect_undoes_the_orbital_order_of_solid_dmft(command):
+    with h5py.File("in.h5", "w") as file:
+        names = np.array([b"up_0", b"up_1"])
+        sigma = put(file, "DMFT_results/last_iter/Sigma_Refreq_0", "BlockGf", block_names=names)
+        put_gf(sigma, "up_0", np.ones((2, 2, 2)), "MeshReFreq", min=0.0, max=1.0, size=2)
+        put_gf(sigma, "up_1", np.ones((2, 1, 1)), "MeshReFreq", min=0.0, max=1.0, size=2)
+        rows = {"('up_0', 0)": "('up', 1)", "('up_0', 1)": "('up', 2)", "('up_1', 0)": "('up', 0)"}
+        put(file, "DMFT_input/block_structure/solver_to_sumk/0", "Dict", **rows)
+        file["DMFT_input/rot_mat/0"] = np.eye(3)[::-1]
+    text = command("inspect", "in.h5")[1]
+    basis = np.array(tomllib.loads(text)["input"]["basis"]["up"])
+    assert np.array_equal(basis @ np.diag([1, 2, 0]) @ basis.T, np.diag([0, 1, 2]))
+    assert "solver's own frame" in text
