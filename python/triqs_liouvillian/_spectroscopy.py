@@ -113,7 +113,7 @@ class Spectroscopy:
         center: Any = "G",
         normal: ArrayLike | None = None,
         quadrant: bool = False,
-        n_k: int = 301,
+        n_k: int | None = None,
     ) -> ZoneMap:
         """A quantity over the zone at one frequency.
 
@@ -130,8 +130,9 @@ class Spectroscopy:
             along z, or else the third primitive vector.
         quadrant : bool
             Whether to take only the quarter above and to the right of `center`.
-        n_k : int
-            The number of points along the longer side.
+        n_k : int, optional
+            The number of points along the longer side: 301, or 61 for the Liouvillian scheme
+            with `Gaussian` broadening, which diagonalises the chain at every k.
 
         Returns
         -------
@@ -140,6 +141,7 @@ class Spectroscopy:
         """
         plane = spectra.plane_through(self._solution, center, normal)
         model = spectra.at_frequency(self._solution, w).model
+        n_k = spectra.map_size(self._solution.problem) if n_k is None else n_k
         return spectra.over_plane(model, plane, quantity, orbitals, n_k, quadrant)
 
     def contour(
@@ -159,8 +161,10 @@ class Spectroscopy:
         Parameters
         ----------
         kmesh : int or tuple of int, optional
-            The mesh that is searched, 256 points an axis by default and 4096 in 1D. Each crossing
-            is then refined, but two within one step of the mesh hide each other.
+            The mesh that is searched. Each crossing is then refined, but two within one step hide
+            each other. The default has 4096 points in 1D. In a plane it has 256 an axis, and is
+            doubled up to 2048 where branches of the contour lie close together. With `Gaussian`
+            broadening the Liouvillian scheme takes 48 an axis, and 512 in 1D.
         center, normal
             As for `zone_map`.
         step : float, optional

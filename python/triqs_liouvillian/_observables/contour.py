@@ -25,14 +25,23 @@ from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.continuum import Continuum
 from .._selfenergy.frequencies import Frequencies
 from .._selfenergy.sampled import Matsubara
-from .level_sets import Region, sample_points
+from .level_sets import Region, resolved, sample_points
 from .occupation import energy_scale
 from .points import Zone
-from .spectra import is_causal, plane_through
+from .spectra import is_causal, is_costly, plane_through
 
-_MESH = {1: 4096, 2: 256, 3: 48}
+_MESH, _COARSE_MESH = {1: 4096, 2: 256, 3: 48}, {1: 512, 2: 48, 3: 16}
+_FINEST_MESH = 2048
+_SADDLES = 4  # a contour through saddle points is joined differently on every mesh
 _HALVINGS, _HALVINGS_FOR_VOLUME = 30, 10
 _ROUNDING = 1e-13
+#: 1 / Z passes through zero where an arc really ends. A step this much larger is a lost branch.
+_ABRUPT = 30
+_UNRESOLVED = (
+    "two branches of the contour lie closer together than the mesh resolves, so that arcs end "
+    "early or are wrongly joined, though each point is right; give a finer `kmesh`, or a larger "
+    "eta"
+)
 
 
 class Arc(NamedTuple):
@@ -91,9 +100,8 @@ def luttinger_count(solution: Solution, kmesh: Any) -> float:
     """The mean over the zone of the number of positive eigenvalues of Re G(k, 0)."""
     model = _at(solution, [0.0])
     ndim = model.lattice.ndim
-    dims = mesh_dims(_MESH[ndim] if kmesh is None else kmesh, model.lattice)
-    scale, whole = energy_scale(solution.problem), (np.zeros(ndim), np.eye(ndim))
-    regions = _regions(model, scale, *whole, dims, _HALVINGS_FOR_VOLUME)
+    whole = np.zeros(ndim), np.eye(ndim)
+    regions = _regions(solution.problem, model, *whole, kmesh, _HALVINGS_FOR_VOLUME)
     return float(sum(region.volume() for region in regions))
 
 
@@ -110,16 +118,12 @@ def contour(solution: Solution, kmesh: Any, center: Any, normal: Any, step: Any)
     else:
         plane = plane_through(solution, center, normal)
         origin, periods = plane.center, plane.periods
-    dims = mesh_dims(
-        _MESH[len(periods)] if kmesh is None else kmesh,
-        model.lattice if len(periods) == model.lattice.ndim else Lattice(np.eye(2), {}),
-    )
     step = _default_step(problem) if step is None else real_number(step, "step", above=0)
     around, scale = _at(solution, [-step, 0.0, step]), energy_scale(problem)
 
     arcs: list[Arc] = []
-    area = 0.0
-    for band, region in enumerate(_regions(model, scale, origin, periods, dims, _HALVINGS)):
+    area, lost = 0.0, False
+    for band, region in enumerate(_regions(problem, model, origin, periods, kmesh, _HALVINGS)):
         area += region.volume()
         if not len(region.inner):
             continue
@@ -127,11 +131,14 @@ def contour(solution: Solution, kmesh: Any, center: Any, normal: Any, step: Any)
         kind, *figures = _on_contour(problem, around, scale, inner, outer)
         figures.append(is_causal(model, inner))
         for curve in region.curves():
+            lost |= _ends_abruptly(figures[0][curve])
             for piece in _pieces(curve, kind, closed=len(periods) > 1):
                 x = np.unwrap(region.inner[piece], period=1, axis=0)
                 k = origin + (x - np.rint(x.mean(axis=0))) @ periods
                 columns = (read_only(q) for q in (k, *(f[piece].ravel() for f in figures)))
                 arcs.append(Arc(str(kind[piece[0]]), band, *columns))
+    if lost:
+        warn(_UNRESOLVED)
     return _collected(arcs, float(area), model.lattice.ndim)
 
 
@@ -167,14 +174,19 @@ def _signs(model: Model, scale: float, k: np.ndarray) -> np.ndarray:
 
 
 def _regions(
+    problem: Problem,
     model: Model,
-    scale: float,
     origin: np.ndarray,
     periods: np.ndarray,
-    dims: tuple[int, ...],
+    kmesh: Any,
     halvings: int,
 ) -> Iterator[Region]:
     """The x for which at least 1, 2, ... eigenvalues are positive at ``origin + x @ periods``."""
+    ndim, scale = len(periods), energy_scale(problem)
+    spanned = model.lattice if ndim == model.lattice.ndim else Lattice(np.eye(ndim), {})
+    if kmesh is None and is_costly(problem):
+        kmesh = _COARSE_MESH[ndim]
+    dims = mesh_dims(_MESH[ndim] if kmesh is None else kmesh, spanned)
     if min(dims) < 4:
         raise InputError(f"`kmesh` is {list(dims)}, but a contour needs 4 points an axis or more")
 
@@ -187,7 +199,12 @@ def _regions(
             f"Re G(k, 0) has no sign on {undecided:.0%} of the zone, as for a flat band at the "
             "Fermi level, and is counted as negative there; move mu a little to either side"
         )
-    values = (signs > 0).sum(axis=1).reshape(dims)
+    values = (signs > 0).sum(axis=1, dtype=np.int16).reshape(dims)
+    # The sharp corners of patches would break into new islands on every mesh.
+    if kmesh is None and ndim == 2 and problem.scheme != "none":
+        values, change = resolved(count, values, _FINEST_MESH)
+        if change > _SADDLES:
+            warn(_UNRESOLVED)
     return (Region(count, values, level + 1, halvings) for level in range(values.max()))
 
 
@@ -223,6 +240,13 @@ def _default_step(problem: Problem) -> float:
         return problem.eta / 4  # the grid on which `LogChain` samples poles
     width = problem.eta + (problem.gaussian.width if problem.gaussian else 0)
     return 1e-3 * min(width or np.inf, energy_scale(problem))
+
+
+def _ends_abruptly(z: np.ndarray) -> bool:
+    """Whether a curve with these Z leaps between a pole and a sharp zero."""
+    slope = 1 / z
+    low, high = np.sort([slope, np.roll(slope, 1)], axis=0)
+    return bool(((high > 0) & (low < -_ABRUPT * np.maximum(high, 1))).any())
 
 
 def _pieces(curve: np.ndarray, kind: np.ndarray, closed: bool) -> list[np.ndarray]:

@@ -10,16 +10,58 @@ from itertools import permutations
 import numpy as np
 
 from .._geometry.kmesh import mesh_points
+from .._geometry.point_group import integer_box
 
-#: In mesh steps. It keeps the mesh off the lines of symmetry, on which a contour may lie exactly.
-_OFFSET = np.array([0.2113, 0.3780, 0.0917])
+#: It keeps every mesh off the lines of symmetry, on which a contour may lie exactly.
+_OFFSET = np.array([0.2113, 0.3780, 0.0917]) / 256
 
 Count = Callable[[np.ndarray], np.ndarray]
 
 
 def sample_points(dims: tuple[int, ...]) -> np.ndarray:
     """The mesh on which `Region` wants its `values`."""
-    return mesh_points(dims) + _OFFSET[: len(dims)] / dims
+    return mesh_points(dims) + _OFFSET[: len(dims)]
+
+
+def resolved(count: Count, values: np.ndarray, most: int) -> tuple[np.ndarray, int]:
+    """`values` on a 2D mesh that is doubled until the topology settles, or up to `most` an axis.
+
+    A strip that is narrower than the mesh shows as a row of islands, whose number changes with
+    the mesh. Also returns by how many islands or holes the last doubling differed.
+    """
+    change = 0
+    while 2 * max(values.shape) <= most:
+        finer = _doubled(count, values)
+        levels = range(1, finer.max() + 1)
+        change = sum(abs(_euler(finer >= n) - _euler(values >= n)) for n in levels)
+        if not change:
+            break
+        values = finer
+    return values, change
+
+
+def _doubled(count: Count, coarse: np.ndarray) -> np.ndarray:
+    """`count` on the next finer mesh, evaluated only near its steps and wherever these lead."""
+    values = coarse.repeat(2, axis=0).repeat(2, axis=1)
+    known = np.zeros(values.shape, dtype=bool)
+    active = np.argwhere((values != np.roll(values, 1, 0)) | (values != np.roll(values, 1, 1)))
+    while len(active):
+        near = (active[:, None] + integer_box([2, 2])).reshape(-1, 2)
+        flat = np.unique(np.ravel_multi_index(tuple(near.T), values.shape, mode="wrap"))
+        index = np.unravel_index(flat[~known.flat[flat]], values.shape)
+        if not len(points := np.transpose(index)):
+            break
+        found = count(points / values.shape + _OFFSET[:2])
+        active = points[found != values[index]]
+        values[index], known[index] = found, True
+    return values
+
+
+def _euler(inside: np.ndarray) -> int:
+    """Islands less holes: the corners, less the edges, plus the triangles that lie inside."""
+    right, up, across = (inside & np.roll(inside, s, (0, 1)) for s in [(-1, 0), (0, -1), (-1, -1)])
+    parts = np.count_nonzero([inside, right, up, across, right & across, up & across], axis=(1, 2))
+    return int(parts @ [1, -1, -1, -1, 1, 1])
 
 
 class Region:
@@ -35,7 +77,7 @@ class Region:
         inside, dims, ndim = values >= level, np.array(values.shape), values.ndim
         whole, corners = 0, []
         for simplex in _simplices(ndim):
-            n_inside = sum(np.roll(inside, -step, range(ndim)).astype(int) for step in simplex)
+            n_inside = sum(np.roll(inside, -step, range(ndim)).astype(np.int8) for step in simplex)
             whole += int(np.count_nonzero(n_inside == ndim + 1))
             corners.append(np.argwhere((n_inside > 0) & (n_inside <= ndim))[:, None] + simplex)
         self._whole, self._n_simplices = whole, len(corners) * values.size
@@ -53,7 +95,7 @@ class Region:
         self._edge = np.full((len(cut), ndim + 1, ndim + 1), -1)
         self._edge[which, i, j] = index.ravel()
 
-        start, step = (edges[:, :ndim] + _OFFSET[:ndim]) / dims, edges[:, ndim:] / dims
+        start, step = edges[:, :ndim] / dims + _OFFSET[:ndim], edges[:, ndim:] / dims
         share, width = np.zeros(len(edges)), 1.0
         for _ in range(halvings if len(edges) else 0):
             width /= 2

@@ -13,7 +13,7 @@ _FIRST_MESH = {1: 96, 2: 24, 3: 12}
 #: Refinement ends before the mesh has this many points, or G this many elements in all.
 _MAX_POINTS, _MAX_ELEMENTS = 1_000_000, 300_000_000
 #: The change under a doubling is the error of the coarser mesh; the finer one's is far smaller.
-_CONVERGED, _DOUBTFUL = 0.02, 0.05
+_CONVERGED, _DOUBTFUL = 0.01, 0.05
 
 
 def local_green(model: Model, kmesh: Any) -> np.ndarray:
@@ -23,8 +23,9 @@ def local_green(model: Model, kmesh: Any) -> np.ndarray:
         return _mean(model, mesh_points(mesh_dims(kmesh, lattice)))
     n, ndim = _FIRST_MESH[lattice.ndim], lattice.ndim
     most = min(_MAX_POINTS, _MAX_ELEMENTS / (len(model.z) * lattice.n_orbitals**2))
-    # Off the symmetric points, a mesh meets many more distinct energies.
-    offset = np.array([0.2113, 0.3780, 0.0917])[:ndim] / n
+    # Off the symmetric points a mesh meets more distinct energies. These shares of a step stay
+    # clear of 1/4 under doubling, where the change would vanish by symmetry and hide the error.
+    offset = np.array([1 / 3, 2 / 5, 1 / 3])[:ndim] / n
     green = _mean(model, mesh_points([n] * ndim) + offset)
     while True:
         n *= 2

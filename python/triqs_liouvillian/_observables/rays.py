@@ -11,7 +11,7 @@ from .spectra import evaluate, plane_through
 
 _SAMPLES = 257  # along each ray
 _CANDIDATES = 4  # the highest sample need not belong to the highest peak, if that is narrow
-_ZOOMS = 10
+_ZOOMS = 12
 
 
 class RayMaxima(NamedTuple):

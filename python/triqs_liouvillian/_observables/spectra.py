@@ -8,6 +8,7 @@ from .._errors import InputError, finite_array, one_of, suggestion
 from .._limits import within_memory
 from .._linalg import eigenvalues, inverse, spectrum
 from .._schemes.model import Model
+from .._schemes.problem import Problem
 from .._schemes.solution import Solution
 from .._selfenergy.frequencies import Frequencies
 from .plane import Plane
@@ -67,6 +68,16 @@ def chosen_orbitals(model: Model, orbitals: Any) -> np.ndarray:
             f"`orbitals` is {orbitals!r}, but must list distinct ones from 0 to {len(names) - 1}"
         )
     return np.array(found)
+
+
+def is_costly(problem: Problem) -> bool:
+    """Whether every k needs the whole chain diagonalised, so that default meshes must be coarse."""
+    return problem.gaussian is not None and problem.scheme == "liouvillian"
+
+
+def map_size(problem: Problem) -> int:
+    """The default number of points along the side of a map."""
+    return 61 if is_costly(problem) else 301
 
 
 def on_real_axis(solution: Solution) -> Solution:

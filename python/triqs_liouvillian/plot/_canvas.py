@@ -156,6 +156,14 @@ def _covering(w: np.ndarray, low: float, high: float) -> np.ndarray:
     return w[first : max(np.searchsorted(w, high - slack), first + 1) + 1]
 
 
+def legend_beside(ax: Axes) -> None:
+    """A legend to the right, for axes that their curves fill."""
+    columns = 1 + len(ax.get_legend_handles_labels()[1]) // 14
+    ax.legend(
+        loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize="small"
+    )
+
+
 def frame_path(ax: Axes, ticks: np.ndarray, labels: tuple[str, ...], color: str) -> None:
     """Label the corners of a path, and rule a line at each."""
     ax.set_xticks(ticks, [{"Γ": r"$\Gamma$", "Π": r"$\Pi$"}.get(name, name) for name in labels])

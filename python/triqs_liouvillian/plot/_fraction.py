@@ -73,7 +73,7 @@ def coefficients(
         _scale(one, log, values)
         one.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         one.set(xlabel="level $n$", ylabel=f"$|{symbol}|$" if log else f"${symbol}$")
-    _legend_beside(axes[1])
+    canvas.legend_beside(axes[1])
     return axes
 
 
@@ -122,7 +122,7 @@ def coefficients_by_distance(
             one.plot(x, y, "o-", color=color, markersize=3.5, linewidth=0.9, label=f"$n = {level}$")
         _scale(one, log, sizes)
         one.set(xlabel=r"distance $|\mathbf{r}|$", ylabel=rf"$|{symbol}(\mathbf{{r}})|$")
-    _legend_beside(axes[1])
+    canvas.legend_beside(axes[1])
     return axes
 
 
@@ -185,15 +185,8 @@ def rebuilt(
         one.plot(w, inputs.T, "k", linewidth=0.5, dashes=(4, 3))[0].set_label("input")
         one.set(xlabel=r"$\omega$", ylabel=rf"${symbol}\,\Sigma(\omega)$", xlim=(w[0], w[-1]))
     finish_curves(axes[1], values, log, signed=values.min() < -1e-9 * np.abs(values).max())
-    _legend_beside(axes[1])
+    canvas.legend_beside(axes[1])
     return axes
-
-
-def _legend_beside(ax: Axes) -> None:
-    columns = 1 + len(ax.get_legend_handles_labels()[1]) // 14
-    ax.legend(
-        loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize="small"
-    )
 
 
 def _with_levels(result: Result) -> Result:

@@ -113,7 +113,8 @@ def patches(
         outline = canvas.frame_zone(ax, plane)
         for shade, pieces in zip(shades, dca.patches, strict=True):
             shapes = [image / np.pi for piece in pieces for image in plane.images(plane.xy(piece))]
-            filled = PolyCollection(shapes, facecolors=shade, edgecolors="0.3", linewidths=0.6)
+            # No outlines, for a patch may border on its own periodic image.
+            filled = PolyCollection(shapes, facecolors=shade, edgecolors=shade, linewidths=0.4)
             ax.add_collection(filled, autolim=False).set_clip_path(outline)
 
     middle = plane.xy(plane.center)
@@ -170,7 +171,7 @@ def form_factors(
         line.locator_params("x", nbins=4)
         line.axhline(0, color="k", linewidth=0.5)
         line.set(xlabel=r"$k\,/\,\pi$", ylabel=label, xmargin=0)
-        line.legend(frameon=False, fontsize="small")
+        canvas.legend_beside(line)
         return np.array([line])
 
     plane = _plane(dca, center, normal)

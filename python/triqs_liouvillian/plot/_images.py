@@ -17,6 +17,7 @@ from .._selfenergy.continuum import interpolated
 from . import _canvas as canvas
 
 _DECADES = 4  # at most, on a logarithmic scale
+_COARSE = 100  # a map with fewer points an axis is interpolated, so that it shows no pixels
 _ROWS = 600  # a coarser frequency grid is refined linearly, so that it shows no steps
 
 
@@ -87,7 +88,7 @@ def zone_map(
     limits: Sequence[float] | None = None,
     cmap: str | None = None,
     colorbar: bool = True,
-    n_k: int = 301,
+    n_k: int | None = None,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -203,6 +204,7 @@ def draw_map(
     low, high = plane.bounds(quadrant) / np.pi
     half = (high - low) / (np.array(values.shape[::-1]) - 1) / 2
     (left, bottom), (right, top) = low - half, high + half
+    smooth = smooth or max(values.shape) < _COARSE
     image = ax.imshow(
         _visible(values, colors),
         origin="lower",

@@ -14,7 +14,7 @@ from .._errors import InputError, one_of
 from .._observables.contour import Contour, count_positive
 from .._observables.plane import Plane
 from .._observables.points import Zone
-from .._observables.spectra import chosen_orbitals, plane_through
+from .._observables.spectra import chosen_orbitals, map_size, plane_through
 from .._observables.stability import LIMIT
 from .._result import Result
 from . import _canvas as canvas
@@ -136,9 +136,9 @@ def occupation(
     label = r"$n(\mathbf{k})$"
     if _is_path(result, view, points):
         names = orbital_labels(result, orbitals) if len(index) > 1 else [""]
-        return _along_path(result, n, names, label, points, n_k or 601, scale, ax)
+        return _along_path(result, n, names, label, points, 601 if n_k is None else n_k, scale, ax)
     plane = plane_through(result._solution, center, normal)
-    values = _on_grid(plane, lambda k: n(k).sum(axis=1), n_k or 151, quadrant)
+    values = _on_grid(plane, lambda k: n(k).sum(axis=1), 151 if n_k is None else n_k, quadrant)
     if limits is None and not canvas.is_log(scale):
         limits = (0, len(index))
     colors = color_scale([values], False, scale, limits, "viridis" if cmap is None else cmap)
@@ -181,12 +181,12 @@ def stability(
 
     label = r"share of $A(\mathbf{k}, \omega)$ that moves"
     if _is_path(result, view, points):
-        ax = _along_path(result, moved, [""], label, points, n_k or 201, scale, ax)
+        ax = _along_path(result, moved, [""], label, points, 201 if n_k is None else n_k, scale, ax)
         ax.axhline(LIMIT, color="C3", linewidth=0.8, linestyle="--")
         ax.autoscale_view()
         return ax
     plane = plane_through(result._solution, center, normal)
-    values = _on_grid(plane, moved, n_k or 49, quadrant)
+    values = _on_grid(plane, moved, 49 if n_k is None else n_k, quadrant)
     if limits is None and not canvas.is_log(scale):
         limits = (0, max(LIMIT, values.max()))
     colors = color_scale([values], False, scale, limits, "viridis" if cmap is None else cmap)
@@ -247,7 +247,8 @@ def _styles(kind: Any, z: np.ndarray, causal: np.ndarray) -> np.ndarray:
 
 def _shade(ax: Axes, result: Result, plane: Plane, quadrant: bool) -> list[Any]:
     """Tint the zone, more deeply the more eigenvalues of Re G are positive."""
-    count = _on_grid(plane, lambda k: count_positive(result._solution, k), 301, quadrant)
+    n_k = map_size(result._solution.problem)
+    count = _on_grid(plane, lambda k: count_positive(result._solution, k), n_k, quadrant)
     top = max(1, count.max())
     shades = 1 - np.linspace(0, min(top, 2.5), top + 1)[:, None] * (1 - np.array(_FILLED))
     extent = tuple(plane.bounds(quadrant).T.ravel() / np.pi)
@@ -299,6 +300,10 @@ def _points_on_line(
         )
     ax.margins(x=0)
     finish_curves(ax, cut.values, log, signed=True)
+    if found.arcs:
+        ax.legend(
+            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small"
+        )
     ax.locator_params("x", nbins=4)
     ax.set(xlabel=r"$k\,/\,\pi$", ylabel=canvas.symbol("re_green", 0))
     return ax

@@ -1,0 +1,252 @@
+"""The figures show the result's own numbers, in the right places, and leave Matplotlib alone."""
+
+import io
+import subprocess
+import sys
+from functools import cache
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+import models
+from models import CHAIN, PLAQUETTE, square
+from triqs_liouvillian import (
+    CDMFT,
+    DCA,
+    Chain,
+    Gaussian,
+    InputError,
+    Lattice,
+    LogChain,
+    Poles,
+    compare,
+    interpolate,
+    plot,
+)
+
+W = np.linspace(-6, 6, 41)
+TRIANGULAR = Lattice(
+    [(1, 0), (0.5, np.sqrt(0.75))],
+    {(s * x, s * y): -1 for x, y in [(1, 0), (0, 1), (1, -1)] for s in (1, -1)},
+)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    pyplot.close("all")
+
+
+def axes():
+    return Figure().subplots()
+
+
+@cache
+def star():
+    patches = [Poles([-1, e], [[c, 1]]) for e, c in [(2, 0.1), (0.3, 2), (0.3, 2), (-2, 0.1)]]
+    return interpolate(patches, DCA(square(1, -0.3), "star"), mu=-0.5, eta=0.3, w=W)
+
+
+@cache
+def generic(ndim):
+    """Two orbitals on an oblique lattice."""
+    rng = np.random.default_rng(ndim)
+    cluster = CDMFT(models.random_lattice(rng, ndim, 2), np.diag([2, 1, 1][:ndim]))
+    return interpolate(models.random_poles(rng, 4, 10), cluster, mu=0.2, eta=0.5, w=W)
+
+
+def color_at(ax, x, y):
+    canvas = FigureCanvasAgg(ax.figure)
+    canvas.draw()
+    column, row = ax.transData.transform((x, y))
+    return np.asarray(canvas.buffer_rgba())[-int(row) - 1, int(column), :3] / 255
+
+
+def test_the_package_does_not_load_matplotlib():
+    code = (
+        "import sys, triqs_liouvillian; assert 'matplotlib' not in sys.modules;"
+        "from triqs_liouvillian import plot; assert 'matplotlib.pyplot' not in sys.modules"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+SMALL = {
+    "contour": {"kmesh": 24},
+    "dos": {"kmesh": 4},
+    "rays": {"angles": [0, 45]},
+    "scan": {"tau": [3], "Lambda": [1.5, 2], "n_k": 9},
+    **{name: {"n_k": 9} for name in ("occupation", "path", "schemes", "stability", "zone_map")},
+}
+
+
+@pytest.mark.parametrize("name", plot.__all__)
+def test_every_figure_draws_with_labels_and_changes_no_setting(name):
+    pyplot.figure()  # which settles the backend
+    before = dict(matplotlib.rcParams)
+    found = np.ravel(getattr(plot, name)(star(), **SMALL.get(name, {})))
+    assert all(isinstance(ax, Axes) for ax in found)
+    assert found[-1].get_xlabel()
+    assert found[0].get_ylabel()
+    found[0].figure.savefig(io.BytesIO(), format="png", dpi=30)
+    assert dict(matplotlib.rcParams) == before
+
+
+@pytest.mark.parametrize("ndim", [1, 3])
+def test_every_figure_takes_any_lattice_and_the_users_axes(ndim):
+    dca = DCA(generic(ndim).lattice, 2 * np.eye(ndim, dtype=int))
+    for name in set(plot.__all__) - ({"zone_map", "rays"} if ndim == 1 else {"contour", "scan"}):
+        n = {"schemes": 4, "scan": 3, "form_factors": 2**ndim}.get(name, 1)
+        given = Figure().subplots(1, 2 if name.startswith(("coeff", "rebuilt")) else n)
+        source = dca if name in ("patches", "form_factors") else generic(ndim)
+        found = getattr(plot, name)(source, ax=given, **SMALL.get(name, {}))
+        assert np.ravel(found)[0] is np.ravel(given)[0]
+    assert not pyplot.get_fignums()
+
+
+def test_a_path_puts_the_band_where_it_is():
+    result = interpolate(Poles([], np.zeros((1, 0))), CDMFT(CHAIN, [(1,)]), mu=1, eta=0.1, w=W)
+    ax = plot.path(result, w_range=[-4, 2], cmap="gray", n_k=101, ax=axes())
+    assert ax.get_ylim() == (-4, 2)
+    assert ax.get_xticks() == pytest.approx([0, np.pi])
+    assert color_at(ax, np.pi / 3, -2).min() > 0.9
+    assert color_at(ax, 2 * np.pi / 3, -2).max() < 0.05
+    low, high = plot.path(result.at(np.linspace(-50, 50, 1001)), n_k=9, ax=axes()).get_ylim()
+    assert -6 < low < -3
+    assert 1 < high < 4
+
+
+def test_a_map_is_upright_and_cut_to_the_zone():
+    hoppings = dict(TRIANGULAR.hoppings) | {(0, 1): -1 + 1j, (0, -1): -1 - 1j}
+    lattice = Lattice(TRIANGULAR.units, hoppings)
+    site = CDMFT(lattice, np.eye(2, dtype=int))
+    result = interpolate(Poles([], np.zeros((1, 0))), site, mu=0, eta=2, w=W)
+    ax = plot.zone_map(result, cmap="gray", limits=[0, 0.2], ax=axes())
+    for xy in [(0.2, 0.6), (0.2, -0.6), (-0.9, 0.3)]:
+        (e,) = lattice.fourier(lattice.units @ xy / 2).real.ravel()
+        assert color_at(ax, *xy) == pytest.approx(2 / np.pi / (e**2 + 4) / 0.2, abs=0.02)
+    assert color_at(ax, 1.2, 1.0).tolist() == [1, 1, 1]
+    assert ax.get_aspect() == 1
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_non_causal_regions_are_grey_and_the_scale_is_shared(scale):
+    panels = plot.schemes(star(), "zone_map", quantity="self_energy", scale=scale, n_k=41)
+    assert compare(star())["sigma"].at(0).self_energy([0, 0]).imag > 0
+    assert color_at(panels[1], 0, 0) == pytest.approx(0.6, abs=0.01)
+    assert not np.ma.is_masked(panels[-1].images[0].get_array())
+    assert len({ax.images[0].get_clim() for ax in panels}) == 1
+
+
+def test_images_are_rasterised_in_vector_files():
+    file = io.StringIO()
+    plot.path(star(), ax=axes()).figure.savefig(file, format="svg")
+    assert "<image" in file.getvalue()
+    assert file.getvalue().count("<path") < 200
+
+
+def test_curves_hold_the_results_numbers():
+    result = generic(2)
+    for points in ([0.1, 0.2], [[0.1, 0.2]], ["P", [0.1, 0.2]], {"P": [0.1, 0.2]}):
+        (line,) = plot.edc(result, points, ax=axes()).lines
+        assert line.get_ydata() == pytest.approx(result.at(line.get_xdata()).edc([0.1, 0.2]))
+    total, first, second = plot.dos(result, kmesh=4, ax=axes()).lines
+    assert total.get_ydata() == pytest.approx(result.at(total.get_xdata()).dos(4))
+    assert total.get_ydata() == pytest.approx(first.get_ydata() + second.get_ydata())
+    ax = plot.mdc(compare(result, schemes=["green", "sigma"]), w=0.5, n_k=9, ax=axes())
+    assert ax.lines[1].get_ydata() == pytest.approx(
+        compare(result)["sigma"].mdc(w=0.5, n_k=9).values
+    )
+    line = plot.rays(result, angles=[0, 50], normalized=True, ax=axes()).lines[0]
+    assert line.get_ydata().max() == 1
+
+
+def test_the_contour_appears_in_every_corner_of_the_zone():
+    site = CDMFT(square(), np.eye(2, dtype=int))
+    result = interpolate(Poles([-2, 2], [[1, 1]]), site, mu=2, eta=1e-3, w=W)
+    ax = plot.contour(result, kmesh=48, limits=[0, 1], cmap="gray", ax=axes())
+    x = np.arccos(-0.5) / np.pi
+    for corner in [(x, x), (-x, x), (x, -x), (-x, -x)]:
+        assert color_at(ax, *corner) == pytest.approx(2 / 3, abs=0.03)
+    assert color_at(ax, 0.9, 0.9).tolist() == [1, 1, 1]
+    assert color_at(ax, 0, 0).min() < 0.95
+
+
+def test_sites_and_patches_carry_their_numbers():
+    sites = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    ax = plot.cluster(CDMFT(TRIANGULAR, PLAQUETTE, sites=sites), ax=axes())
+    places = sorted((int(text.get_text()), text.get_position()) for text in ax.texts)
+    assert np.array([xy for _, xy in places]) == pytest.approx(sites @ TRIANGULAR.units, abs=1e-5)
+    ax = plot.patches(star(), ax=axes())
+    assert {text.get_text() for text in ax.texts if abs(text.get_position()[1]) < 0.1} == {"0", "1"}
+    assert color_at(ax, 0.7, 0.1).tolist() == color_at(ax, -0.7, -0.1).tolist()
+    assert color_at(ax, 0.7, 0.1).tolist() != color_at(ax, 0.1, 0.7).tolist()
+
+
+@pytest.mark.parametrize(
+    ("sampled", "options", "height"),
+    [
+        (True, {}, 0.2),
+        (False, {"expansion": Chain(depth=1)}, 0.2),
+        (False, {"expansion": LogChain()}, 0.2),
+        (False, {"broadening": Gaussian(0.1)}, 0.3),
+    ],
+)
+def test_the_rebuilt_self_energy_is_the_input(sampled, options, height):
+    poles = models.random_poles(np.random.default_rng(1), 2, 8)
+    sigma = models.sampled(poles) if sampled else poles
+    with models.tolerating("symmetr|order"):
+        result = interpolate(sigma, CDMFT(CHAIN, [(2,)]), mu=0, eta=0.2, w=W, **options)
+    real, imaginary = plot.rebuilt(result, elements=[[1, 0]], w_range=[-3, 3], ax=[axes(), axes()])
+    exact = poles(real.lines[0].get_xdata() + 1j * height)[:, 1, 0]
+    for n in (0, 1):
+        assert real.lines[n].get_ydata() - 1j * imaginary.lines[n].get_ydata() == pytest.approx(
+            exact
+        )
+
+
+def test_a_damaged_fraction_shows_in_the_rebuilt_self_energy():
+    result = interpolate(Poles([-1, 2], [[1, 1]]), CDMFT(CHAIN, [(1,)]), mu=0, eta=0.2, w=W)
+    result._solution.problem.tables.chain.t[...] *= 1.1
+    rebuilt, given = plot.rebuilt(result, ax=[axes(), axes()])[0].lines
+    assert np.abs(rebuilt.get_ydata() - given.get_ydata()).max() > 0.1
+
+
+def test_blocks_are_chosen_by_name():
+    sigma = {"up": Poles([1], [[1]]), "down": Poles([-1], [[1]])}
+    both = interpolate(sigma, CDMFT(CHAIN, [(1,)]), mu=0, eta=0.3, w=W)
+    line = plot.edc(both, "X", block="down", ax=axes()).lines[0]
+    assert line.get_ydata() == pytest.approx(both["down"].at(line.get_xdata()).edc("X"))
+    assert plot.cluster(both, ax=axes()).texts
+    lone = interpolate({"up": sigma["up"]}, CDMFT(CHAIN, [(1,)]), mu=0, eta=0.3, w=W)
+    assert plot.edc(lone, ax=axes()).lines
+    with pytest.raises(InputError, match="one of 'up', 'down'"):
+        plot.path(both)
+    with pytest.raises(InputError, match="did you mean 'down'"):
+        plot.path(both, block="dwn")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("path", {"w_range": [1, -1]}, "lower one first"),
+        ("path", {"scale": "ln"}, "scale"),
+        ("path", {"scale": "log", "limits": [0, 1]}, "positive"),
+        ("path", {"cmap": "magna"}, "did you mean 'magma'"),
+        ("path", {"block": "up"}, "no blocks"),
+        ("path", {"ax": "left"}, "Matplotlib axes"),
+        ("schemes", {"w": 0.5}, "view 'path' takes no `w`"),
+        ("schemes", {"ax": [], "n_k": 5}, "4 Matplotlib axes"),
+        ("rebuilt", {"elements": [[0, 1]]}, "one patch"),
+        ("form_factors", {"patches": [4]}, "from 0 to 3"),
+        ("coefficients_by_distance", {"levels": [0]}, "from 1 to 2"),
+    ],
+)
+def test_mistakes_are_named_and_leave_no_figure_open(name, options, message):
+    with pytest.raises(InputError, match=message):
+        getattr(plot, name)(star(), **options)
+    assert not pyplot.get_fignums()
