@@ -113,7 +113,14 @@ def test_the_default_mesh_gives_the_closed_forms():
 
 def test_a_sum_that_does_not_settle_is_a_doubt():
     with pytest.warns(LiouvillianWarning, match="not converged"):
-        free(CHAIN, eta=1e-9, w=[0.1, 0.7]).dos()
+        free(CHAIN, eta=1e-6, w=[0.1, 0.7]).dos()
+
+
+@pytest.mark.parametrize("name", ["path", "zone_map", "dos"])
+def test_peaks_without_width_are_a_doubt(name):
+    with pytest.warns(LiouvillianWarning, match="no width"):
+        getattr(free(square(), eta=0, w=[0.1, 0.7]), name)()
+    getattr(free(square(), eta=0, w=[0.1, 0.7], mu=5), name)()  # where no band is
 
 
 @pytest.mark.parametrize(

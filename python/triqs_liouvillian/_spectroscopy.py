@@ -140,9 +140,9 @@ class Spectroscopy:
             The named tuple (x, y, k, outline, values, causal).
         """
         plane = spectra.plane_through(self._solution, center, normal)
-        model = spectra.at_frequency(self._solution, w).model
+        solution = spectra.at_frequency(self._solution, w)
         n_k = spectra.map_size(self._solution.problem) if n_k is None else n_k
-        return spectra.over_plane(model, plane, quantity, orbitals, n_k, quadrant)
+        return spectra.over_plane(solution, plane, quantity, orbitals, n_k, quadrant)
 
     def contour(
         self,

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._errors import warn
 from .._geometry.kmesh import mesh_dims, mesh_points
-from .._linalg import spectrum
+from .._linalg import norm, spectrum
 from .._schemes.model import Model
+from .spectra import UNDAMPED
 
 _FIRST_MESH = {1: 96, 2: 24, 3: 12}
 #: Refinement ends before the mesh has this many points, or G this many elements in all.
@@ -36,7 +37,10 @@ def local_green(model: Model, kmesh: Any) -> np.ndarray:
         change = np.abs(spectrum(step)).sum() / (np.abs(spectrum(green)).sum() or 1)
         if change < _CONVERGED or (2 * n) ** ndim > most:
             break
-    if change > _DOUBTFUL:
+    # A real G that still moves is a sum over poles on the axis.
+    if ((norm(spectrum(green)) < 1e-9 * norm(green)) & (norm(step) > 0.1 * norm(green))).any():
+        warn(UNDAMPED)
+    elif change > _DOUBTFUL:
         warn(
             f"the sum over k has not converged: going to {n} points an axis still moved "
             f"{change:.0%} of the weight; give a finer `kmesh`, or more `broadening`"

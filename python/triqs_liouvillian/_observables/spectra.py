@@ -4,17 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, finite_array, one_of, suggestion
+from .._errors import InputError, finite_array, one_of, suggestion, warn
 from .._limits import within_memory
 from .._linalg import eigenvalues, inverse, spectrum
 from .._schemes.model import Model
 from .._schemes.problem import Problem
 from .._schemes.solution import Solution
 from .._selfenergy.frequencies import Frequencies
+from .occupation import energy_scale
 from .plane import Plane
 from .points import Zone
 
 QUANTITIES = ("spectral", "self_energy", "cumulant", "re_green", "re_self_energy")
+UNDAMPED = (
+    "part of the spectrum has no width, because eta and Im Sigma both vanish there, and is missing "
+    "from A; give `interpolate` a small `broadening`"
+)
 
 
 class Cut(NamedTuple):
@@ -135,6 +140,7 @@ def along_path(solution: Solution, points: Any, quantity: str, orbitals: Any, n_
     """`quantity` along the path through `points`."""
     path, model = Zone.of(solution.problem).path(points, n_k), solution.model
     values = evaluate(model, path.k, quantity, orbitals)
+    _check_width(solution, path.k, quantity, values)
     return Cut(*path, solution.frequencies.w, values, is_causal(model, path.k))
 
 
@@ -145,13 +151,27 @@ def plane_through(solution: Solution, center: Any, normal: Any) -> Plane:
 
 
 def over_plane(
-    model: Model, plane: Plane, quantity: str, orbitals: Any, n_k: int, quadrant: bool
+    solution: Solution, plane: Plane, quantity: str, orbitals: Any, n_k: int, quadrant: bool
 ) -> ZoneMap:
-    """`quantity` over `plane`, for a model at one frequency."""
+    """`quantity` over `plane`, for a solution at one frequency."""
     x, y, k = plane.grid(n_k, quadrant)
-    flat = k.reshape(-1, k.shape[-1])
+    flat, model = k.reshape(-1, k.shape[-1]), solution.model
     values, causal = evaluate(model, flat, quantity, orbitals), is_causal(model, flat)
+    _check_width(solution, flat, quantity, values)
     return ZoneMap(x, y, k, plane.outline, *(q.reshape(k.shape[:2]) for q in (values, causal)))
+
+
+def _check_width(solution: Solution, k: np.ndarray, quantity: str, values: np.ndarray) -> None:
+    """Warn if a real G leaps through a pole between neighbours in `k`: A has a delta peak there."""
+    model, scale = solution.model, energy_scale(solution.problem)
+    if model.z.imag.all() or one_of(quantity, "quantity", QUANTITIES) != "spectral":
+        return
+    empty = np.abs(values) * scale < 1e-6
+    if empty.any():
+        real = evaluate(model, k, "re_green", None) * scale
+        sign = np.sign(real) * (empty & (np.abs(real) > 5))
+        if (sign[1:] * sign[:-1] < 0).any():
+            warn(UNDAMPED)
 
 
 def _elements(model: Model, k: np.ndarray, quantity: str) -> np.ndarray:

@@ -146,7 +146,10 @@ def frequencies(result: Result, w_range: Any) -> np.ndarray:
     k = mesh_points([{1: 16, 2: 6, 3: 4}[ndim]] * ndim)
     weight = np.cumsum(np.abs(result.at(w).spectral_function(k)).sum(axis=0) * hat_weights(w))
     low, high = w[np.searchsorted(weight, np.array([_LEFT_OUT, 1 - _LEFT_OUT]) * weight[-1])]
-    return _covering(w, low - 0.08 * (high - low), high + 0.08 * (high - low))
+    w = _covering(w, low - 0.08 * (high - low), high + 0.08 * (high - low))
+    # Poles can be taken anywhere, and on a coarse grid their bands would look like beads.
+    sampled = isinstance(result._solution.problem.sectors[0], Continuum)
+    return w if sampled else frequencies(result, w[[0, -1]])
 
 
 def _covering(w: np.ndarray, low: float, high: float) -> np.ndarray:
