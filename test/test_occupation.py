@@ -80,6 +80,16 @@ def test_a_large_eta_makes_the_density_a_guess_and_says_so():
         interpolate(sigma, CDMFT(CHAIN, [(1,)]), mu=-2.0, eta=1.0).density()
 
 
+def test_n_of_k_from_samples_is_smooth_and_warns_where_it_is_extrapolated():
+    result, s = default_result("dca_star_doped"), np.linspace(0.1, 0.3, 801)
+    assert np.abs(np.diff(result.occupation(np.c_[0.41 + 0 * s, s]).ravel())).max() < 0.01
+    sigma = sampled(Poles([-1.0, 1.0], [1.0, 1.0]), eta=0.3)
+    liquid = interpolate(sigma, CDMFT(CHAIN, [(1,)]), mu=0, eta=0.3)
+    with pytest.warns(LiouvillianWarning, match="its steps are uncertain"):
+        step = np.diff(liquid.occupation([0.251, 0.249]).real.ravel())
+    assert step == pytest.approx(1 / 3, abs=0.05)  # Z
+
+
 def test_the_chemical_potential_for_a_filling():
     assert static(CHAIN, 1).chemical_potential(1 / 3) == pytest.approx(-1, abs=1e-3)
     sigma = reference.sigma_poles("chain_2")

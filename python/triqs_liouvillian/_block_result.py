@@ -63,13 +63,17 @@ class BlockResult(Mapping[str, Result]):
         """The report of each block. Print it."""
         return BlockReport(self._each(lambda block: block.report))
 
-    def self_energy(self, k: ArrayLike) -> dict[str, np.ndarray]:
+    def self_energy(
+        self, k: ArrayLike, *, comm: Any = None, progress: bool = False
+    ) -> dict[str, np.ndarray]:
         """Sigma_k(w) of each block."""
-        return self._each(lambda block: block.self_energy(k))
+        return self._each(lambda block: block.self_energy(k, comm=comm, progress=progress))
 
-    def green(self, k: ArrayLike) -> dict[str, np.ndarray]:
+    def green(
+        self, k: ArrayLike, *, comm: Any = None, progress: bool = False
+    ) -> dict[str, np.ndarray]:
         """G_k(w) of each block."""
-        return self._each(lambda block: block.green(k))
+        return self._each(lambda block: block.green(k, comm=comm, progress=progress))
 
     def spectral_function(
         self, k: ArrayLike, *, orbitals: Any = None, summed: bool = True
@@ -81,23 +85,43 @@ class BlockResult(Mapping[str, Result]):
         """M_k(w) of each block."""
         return self._each(lambda block: block.cumulant(k))
 
-    def local_green(self, kmesh: Any = None) -> dict[str, np.ndarray]:
+    def local_green(
+        self, kmesh: Any = None, *, comm: Any = None, progress: bool = False
+    ) -> dict[str, np.ndarray]:
         """The local G of each block."""
-        return self._each(lambda block: block.local_green(kmesh))
+        return self._each(lambda block: block.local_green(kmesh, comm=comm, progress=progress))
 
     def dos(
-        self, kmesh: Any = None, *, orbitals: Any = None, summed: bool = True
+        self,
+        kmesh: Any = None,
+        *,
+        orbitals: Any = None,
+        summed: bool = True,
+        comm: Any = None,
+        progress: bool = False,
     ) -> dict[str, np.ndarray]:
         """The density of states of each block."""
-        return self._each(lambda block: block.dos(kmesh, orbitals=orbitals, summed=summed))
+        return self._each(
+            lambda block: block.dos(
+                kmesh, orbitals=orbitals, summed=summed, comm=comm, progress=progress
+            )
+        )
 
-    def sigma_wk(self, kmesh: Any, order: str = "wk") -> Any:
+    def sigma_wk(
+        self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
+    ) -> Any:
         """Sigma as a TRIQS ``BlockGf``."""
-        return block_gf(self._each(lambda block: block.sigma_wk(kmesh, order)))
+        return block_gf(
+            self._each(lambda block: block.sigma_wk(kmesh, order, comm=comm, progress=progress))
+        )
 
-    def g_wk(self, kmesh: Any, order: str = "wk") -> Any:
+    def g_wk(
+        self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
+    ) -> Any:
         """G as a TRIQS ``BlockGf``."""
-        return block_gf(self._each(lambda block: block.g_wk(kmesh, order)))
+        return block_gf(
+            self._each(lambda block: block.g_wk(kmesh, order, comm=comm, progress=progress))
+        )
 
     def at(self, w: Any) -> "BlockResult":
         """All blocks at other frequencies."""
@@ -115,9 +139,19 @@ class BlockResult(Mapping[str, Result]):
         """All blocks in the original lattice's zone."""
         return BlockResult(self._each(lambda block: block.unfolded()))
 
-    def density(self, beta: float | None = None, *, kmesh: Any = None) -> float:
+    def density(
+        self,
+        beta: float | None = None,
+        *,
+        kmesh: Any = None,
+        comm: Any = None,
+        progress: bool = False,
+    ) -> float:
         """Electrons per unit cell in all blocks together."""
-        return sum(block.density(beta, kmesh=kmesh) for block in self.values())
+        return sum(
+            block.density(beta, kmesh=kmesh, comm=comm, progress=progress)
+            for block in self.values()
+        )
 
     def luttinger_count(self, kmesh: Any = None) -> float:
         """The Luttinger count of all blocks together."""

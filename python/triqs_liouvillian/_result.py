@@ -19,6 +19,7 @@ from ._schemes.solution import Solution
 from ._selfenergy.frequencies import Frequencies
 from ._selfenergy.poles import Poles
 from ._spectroscopy import Spectroscopy
+from ._team import Team
 
 
 class Result(Spectroscopy):
@@ -26,6 +27,9 @@ class Result(Spectroscopy):
 
     A result never changes. Momenta `k` are arrays (n_k, dimension) in reduced coordinates, as
     ``TBLattice.fourier`` takes them, and M is the number of orbitals of `lattice`.
+
+    A method with `comm` shares its k points among the ranks of that mpi4py communicator, all of
+    which must call it, and gives each the whole answer. `progress` shows a bar.
     """
 
     _hdf5_format_ = "LiouvillianResult"
@@ -69,19 +73,23 @@ class Result(Spectroscopy):
         """The checks on the input and the expansion. Print it."""
         return self._solution.report
 
-    def self_energy(self, k: ArrayLike) -> np.ndarray:
+    def self_energy(self, k: ArrayLike, *, comm: Any = None, progress: bool = False) -> np.ndarray:
         """Sigma_k(w), static part included, (n_k, n_w, M, M)."""
-        return self._solution.evaluate("self_energy", self._momenta(k))
+        return self._solution.evaluate("self_energy", self._momenta(k), team=Team(comm, progress))
 
-    def green(self, k: ArrayLike) -> np.ndarray:
+    def green(self, k: ArrayLike, *, comm: Any = None, progress: bool = False) -> np.ndarray:
         """``G = [w + i eta + mu - e_k - Sigma_k]^-1``, (n_k, n_w, M, M)."""
-        return self._solution.evaluate("green", self._momenta(k))
+        return self._solution.evaluate("green", self._momenta(k), team=Team(comm, progress))
 
-    def sigma_wk(self, kmesh: Any, order: str = "wk") -> Any:
+    def sigma_wk(
+        self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
+    ) -> Any:
         """Sigma as a TRIQS ``Gf``; see `g_wk`."""
-        return lattice_gf(self._solution, "self_energy", kmesh, order)
+        return lattice_gf(self._solution, "self_energy", kmesh, order, Team(comm, progress))
 
-    def g_wk(self, kmesh: Any, order: str = "wk") -> Any:
+    def g_wk(
+        self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
+    ) -> Any:
         """G as a TRIQS ``Gf`` on ``MeshProduct(w, k)``.
 
         Parameters
@@ -90,7 +98,7 @@ class Result(Spectroscopy):
         order : {"wk", "kw"}
             TPRF wants the frequency first, and TRIQS's plotting the momentum.
         """
-        return lattice_gf(self._solution, "green", kmesh, order)
+        return lattice_gf(self._solution, "green", kmesh, order, Team(comm, progress))
 
     def at(self, w: Any) -> "Result":
         """The same interpolation at other frequencies: a number, an array or a TRIQS mesh.
@@ -139,9 +147,16 @@ class Result(Spectroscopy):
 
     def occupation(self, k: ArrayLike, beta: float | None = None) -> np.ndarray:
         """n(k) as the matrices ``<c^+_kb c_ka>`` at [k, a, b]; see `density`."""
-        return occupation.Occupation(self._solution.problem, beta)(self._momenta(k))
+        return occupation.Occupation(self._solution.problem, beta).checked(self._momenta(k))
 
-    def density(self, beta: float | None = None, *, kmesh: Any = None) -> float:
+    def density(
+        self,
+        beta: float | None = None,
+        *,
+        kmesh: Any = None,
+        comm: Any = None,
+        progress: bool = False,
+    ) -> float:
         """Electrons per unit cell in this block.
 
         The sum runs along the imaginary axis, so that neither eta nor a broadening biases it.
@@ -153,7 +168,9 @@ class Result(Spectroscopy):
         kmesh : MeshBrZone, int or tuple of int, optional
             The default gives a metal's filling at T = 0 to about 1e-3.
         """
-        return occupation.Occupation(self._solution.problem, beta).density(kmesh)
+        team = Team(comm, progress)
+        with team.together():
+            return occupation.Occupation(self._solution.problem, beta).density(kmesh, team)
 
     def chemical_potential(
         self, density: float, beta: float | None = None, *, kmesh: Any = None

@@ -12,6 +12,7 @@ from ._observables.points import Zone
 from ._observables.rays import RayMaxima
 from ._observables.spectra import Cut, ZoneMap
 from ._schemes.solution import Solution
+from ._team import Team
 
 
 class Spectroscopy:
@@ -39,7 +40,9 @@ class Spectroscopy:
         """``M = [w + i eta + mu - Sigma_k]^-1``, (n_k, n_w, M, M)."""
         return spectra.cumulant(self._solution.model, self._momenta(k))
 
-    def local_green(self, kmesh: Any = None) -> np.ndarray:
+    def local_green(
+        self, kmesh: Any = None, *, comm: Any = None, progress: bool = False
+    ) -> np.ndarray:
         """The mean of G over the zone, (n_w, M, M).
 
         Parameters
@@ -47,12 +50,24 @@ class Spectroscopy:
         kmesh : MeshBrZone, int or tuple of int, optional
             By default a mesh is doubled until the spectrum settles, with a warning if it does not.
         """
-        return local.local_green(self._solution.model, kmesh)
+        team = Team(comm, progress)
+        with team.together():
+            return local.local_green(self._solution.model, kmesh, team)
 
-    def dos(self, kmesh: Any = None, *, orbitals: Any = None, summed: bool = True) -> np.ndarray:
+    def dos(
+        self,
+        kmesh: Any = None,
+        *,
+        orbitals: Any = None,
+        summed: bool = True,
+        comm: Any = None,
+        progress: bool = False,
+    ) -> np.ndarray:
         """The density of states of a unit cell, (n_w,); see `local_green`, `spectral_function`."""
         index = spectra.chosen_orbitals(spectra.on_real_axis(self._solution).model, orbitals)
-        values = -self.local_green(kmesh)[:, index, index].imag / np.pi
+        values = (
+            -self.local_green(kmesh, comm=comm, progress=progress)[:, index, index].imag / np.pi
+        )
         return values.sum(axis=1) if summed else values
 
     def path(

@@ -46,7 +46,8 @@ class LogChain(_Parameters):
         By default, eta or the grid step near w = 0, whichever is larger.
     static : float or array_like, optional
         The static part of a sampled self-energy: a number, a matrix in the cluster index, or one
-        matrix a patch. By default it is found from the Kramers-Kronig relation.
+        matrix a patch, with any double counting already taken off. By default it is found from
+        the Kramers-Kronig relation.
 
     Examples
     --------

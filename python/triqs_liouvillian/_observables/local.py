@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from .._geometry.kmesh import mesh_dims, mesh_points
+from .._geometry.kmesh import Mesh, mesh_dims, mesh_points
 from .._linalg import norm, spectrum
+from .._schemes.irreducible import zone_mean
 from .._schemes.model import Model
+from .._team import Team
 from .spectra import UNDAMPED
 
 _FIRST_MESH = {1: 96, 2: 24, 3: 12}
@@ -17,22 +19,22 @@ _MAX_POINTS, _MAX_ELEMENTS = 1_000_000, 300_000_000
 _CONVERGED, _DOUBTFUL = 0.01, 0.05
 
 
-def local_green(model: Model, kmesh: Any) -> np.ndarray:
+def local_green(model: Model, kmesh: Any, team: Team) -> np.ndarray:
     """The mean of G_k over `kmesh`, or over a mesh that is doubled until the mean settles."""
     lattice = model.lattice
     if kmesh is not None:
-        return _mean(model, mesh_points(mesh_dims(kmesh, lattice)))
+        return zone_mean(model, Mesh(mesh_dims(kmesh, lattice)), np.asarray, team, "local G")
     n, ndim = _FIRST_MESH[lattice.ndim], lattice.ndim
     most = min(_MAX_POINTS, _MAX_ELEMENTS / (len(model.z) * lattice.n_orbitals**2))
     # Off the symmetric points a mesh meets more distinct energies. These shares of a step stay
     # clear of 1/4 under doubling, where the change would vanish by symmetry and hide the error.
     offset = np.array([1 / 3, 2 / 5, 1 / 3])[:ndim] / n
-    green = _mean(model, mesh_points([n] * ndim) + offset)
+    green = _mean(model, mesh_points([n] * ndim) + offset, team)
     while True:
         n *= 2
         k = mesh_points([n] * ndim)
         new = k[(np.rint(k * n) % 2).any(axis=1)] + offset
-        step = (_mean(model, new) - green) * len(new) / len(k)
+        step = (_mean(model, new, team) - green) * len(new) / len(k)
         green += step
         change = np.abs(spectrum(step)).sum() / (np.abs(spectrum(green)).sum() or 1)
         if change < _CONVERGED or (2 * n) ** ndim > most:
@@ -48,5 +50,6 @@ def local_green(model: Model, kmesh: Any) -> np.ndarray:
     return green
 
 
-def _mean(model: Model, k: np.ndarray) -> np.ndarray:
-    return np.asarray(sum(model.green(k[b]).sum(axis=0) for b in model.batches(len(k)))) / len(k)
+def _mean(model: Model, k: np.ndarray, team: Team) -> np.ndarray:
+    total = team.total(lambda b: model.green(k[b]).sum(axis=0), model.batches(len(k)), "local G")
+    return np.asarray(total) / len(k)

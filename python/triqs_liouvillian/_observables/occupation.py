@@ -19,6 +19,7 @@ from .._team import ALONE, Team
 _DEFAULT_MESH = {1: 8192, 2: 192, 3: 40}
 _EXPLICIT = 16  # Matsubara terms that are summed one by one
 _EXTRAPOLATED_LIMIT = 0.01  # electrons an orbital
+_EXTRAPOLATED_LIMIT_AT_K = 0.1
 
 
 class Occupation:
@@ -43,8 +44,8 @@ class Occupation:
         # What the extrapolation below eta adds, beyond holding G at its last known value.
         low = y < problem.known_from
         self._guess = self._weights * low
-        self._guess[np.where(low, np.inf, y).argmin()] -= self._guess.sum()
-        self._eta = problem.eta
+        self._guess[low.sum()] -= self._guess.sum()
+        self._known_from = problem.known_from
         self.model = problem.unbroadened().model(1j * y)
 
     def __call__(self, k: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
@@ -57,6 +58,26 @@ class Occupation:
             if shift is not None:
                 green = inverse(inverse(green) - shift[batch, None])
             n[batch] = self.from_green(green)
+        return n
+
+    def checked(self, k: np.ndarray) -> np.ndarray:
+        """The occupations, with a warning if the extrapolation below eta decides some of them."""
+        n, model = self(k), self.model
+        low = np.flatnonzero(model.z.imag < self._known_from)
+        if not low.size:
+            return n
+        worst = 0.0
+        for batch in model.batches(len(k)):
+            sigma = model.self_energy(k[batch])
+            sigma[:, low] = sigma[:, [low[-1] + 1]]
+            held = self.from_green(inverse(model.inverse_bare(k[batch]) - sigma))
+            worst = max(worst, np.abs(held - n[batch]).max())
+        if worst > _EXTRAPOLATED_LIMIT_AT_K:
+            warn(
+                f"n(k) rests by up to {worst:.2g} on Im z below eta = {self._known_from:g}, "
+                "where the self-energy is extrapolated, so its steps are uncertain; give a `beta` "
+                "below pi / eta, or use poles with `Chain`"
+            )
         return n
 
     def from_green(self, green: np.ndarray) -> np.ndarray:
@@ -91,8 +112,8 @@ class Occupation:
         total, guessed = zone_mean(model, self.mesh(kmesh), sums, team, "density")
         if abs(guessed) > _EXTRAPOLATED_LIMIT * len(charges) and not quiet:
             warn(
-                f"{guessed:+.2g} of the density rests on Im z below eta = {self._eta:g}, where "
-                "the self-energy is extrapolated; use a smaller eta, or poles with `Chain`"
+                f"{guessed:+.2g} of the density rests on Im z below eta = {self._known_from:g}, "
+                "where the self-energy is extrapolated; use a smaller eta, or poles with `Chain`"
             )
         return float(total + (charges < 0).sum())
 
@@ -144,4 +165,5 @@ def _contour(beta: float | None, scale: float) -> tuple[np.ndarray, np.ndarray]:
     if beta is not None:
         explicit = np.r_[np.ones(_EXPLICIT - 1), 23 / 24, 1 / 24] * spacing
         y, weights = np.r_[(np.arange(_EXPLICIT + 1) + 0.5) * spacing, y], np.r_[explicit, weights]
-    return y, weights / np.pi
+    order = np.argsort(y)
+    return y[order], weights[order] / np.pi

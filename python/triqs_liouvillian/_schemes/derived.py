@@ -12,9 +12,9 @@ from .model import GreenFirst, Model
 
 D = TypeVar("D", bound="Derived")
 
-#: Heights, in units of eta, from which Sigma is extrapolated downwards. The first lies just above
-#: the samples, so that all three come from the same analytic function.
-_NODES = np.array([1 + 1e-9, 1.5, 2.25])
+#: Heights, in units of eta, from which Sigma is extrapolated downwards. They keep clear of the
+#: samples' line, on which Sigma_k may have peaks much narrower than eta.
+_NODES = np.array([1.5, 2.0, 3.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +109,11 @@ def _extrapolated(known: np.ndarray, y: np.ndarray) -> np.ndarray:
     overlap = np.sum(slope2.conj() * (slope1 - slope2), axis=(-2, -1))
     size = np.sum(np.abs(slope2) ** 2, axis=(-2, -1))
     c = overlap / ((y2 - y1) * np.where(size > 0, size, 1))
-    # A pole near the way down cannot be Sigma's: move it onto the real axis.
-    pole = y1 - 1 / np.where(c == 0, 1e-100, c)
-    misplaced = (pole.real > 0) & (np.abs(pole) < y2)
-    c = np.where(misplaced, 1 / (y1 - 1j * pole.imag), c)
+    # The pole lies at y1 - 1 / c, and is causal for c within this disc. Taking the disc's nearest
+    # point keeps the result continuous in k.
+    radius = 1 / (2 * y1)
+    c = radius + (c - radius) * radius / np.maximum(np.abs(c - radius), radius)
     sigma = known[:, 0] + slope1 * ((y - y0) / (1 + c * (y - y1) + 1e-100))[..., None, None]
-    return hermitian_part(sigma) - 1j * np.pi * clipped(spectrum(sigma), 0)
+    # Harnack's inequality: the spectrum of a causal function falls no faster than the height.
+    least = clipped(spectrum(known[:, 0]), 0) * (y / y0)[:, None, None]
+    return hermitian_part(sigma) - 1j * np.pi * (least + clipped(spectrum(sigma) - least, 0))
