@@ -129,7 +129,7 @@ def test_positive_matsubara_frequencies_get_their_partners(tmp_path, dimer):
 
 def test_refused_before_anything_is_written(tmp_path, dimer):
     path = tmp_path / "out.h5"
-    with pytest.raises(InputError, match=r"would take 64,000.0 GB, and the disk"):
+    with pytest.raises(InputError, match=r"would take 64,\d{3}\.\d GB, and the disk"):
         save_wk(path, dimer.at(np.linspace(-1, 1, 20_000)), 10**8)
     with pytest.raises(InputError, match="no mesh for these frequencies"):
         save_wk(path, dimer.at([1j, 2j]), 4)
@@ -225,18 +225,20 @@ FAILURES = {
 @posix
 @pytest.mark.parametrize("failure", FAILURES)
 def test_failure_leaves_the_old_file_whole(archive, dimer, failure):
+    if failure == "full disk" and not hasattr(os, "posix_fallocate"):
+        pytest.skip("this system cannot set room aside")
     save(archive, dimer)
     before = archive.read_bytes()
     script = f"""
 import os, resource, signal, sys
-from triqs_liouvillian import load, save_wk
+from triqs_liouvillian import InputError, load, save_wk
 from triqs_liouvillian._output import lattice_functions
 result = load(sys.argv[1], "result")
 {FAILURES[failure]}
 try:
     save_wk(sys.argv[1], result, 4000, overwrite=True)
-except OSError:
-    sys.exit(3)
+except InputError as error:
+    sys.exit(3 if "no room for" in str(error) else 4)
 """
     done = subprocess.run([sys.executable, "-c", script, archive], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (-signal.SIGKILL if failure == "kill" else 3, "")

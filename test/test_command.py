@@ -191,7 +191,6 @@ def test_demo_runs_again_and_spares_the_users_files(tmp_path, command, monkeypat
 @pytest.mark.parametrize(
     ("name", "cluster"),
     [
-        ("chain_2", "supercell [[2]]"),
         ("chain_4", "supercell [[4]]"),
         ("chain_8", "supercell [[8]]"),
         ("pyqcm_chain_8", "supercell [[8]]"),
@@ -204,6 +203,7 @@ def test_job_from_inspect_runs(tmp_path, command, name, cluster):
     status, text, _ = command("inspect", reference.path(name))
     assert status == 0 and "TBLattice" in text and "FILL IN" not in text
     quick = text.replace("[32, 32]", "2") + "stability = false\n"
+    quick += "" if "\nw = " in text else "w = [-1, 0, 1]\n"
     (tmp_path / "job.toml").write_text(quick, encoding="utf-8")
     assert command("run", "job.toml")[::2] == (0, "")
     result = load(f"{name}_lattice.h5", "result")

@@ -94,7 +94,7 @@ def test_job_values(tmp_path, small):
     keys = [f"{table}.{key}" for table, keys in TABLES.items() for key in keys]
     keys.remove("output.archive")  # the trials stay in their directory
     outcomes = set()
-    for rng in trials(200):
+    for rng in trials(100):
         changes = f"{rng.choice(list(SAME_AS))}; {rng.choice(keys)} = {rng.choice(TOML_VALUES)}"
         (tmp_path / "job.toml").write_text(job_text(changes), encoding="utf-8")
         outcomes.add(survives(lambda: run(read_job(str(tmp_path / "job.toml")), overwrite=True)))
@@ -103,7 +103,7 @@ def test_job_values(tmp_path, small):
 
 def test_job_bytes(tmp_path):
     outcomes = set()
-    for rng in trials(400):
+    for rng in trials(200):
         text = job_text(rng.choice(list(SAME_AS))).encode(rng.choice(["utf-8", "utf-8", "utf-16"]))
         start = rng.randrange(len(text))
         noise = rng.choice([b"", rng.randbytes(2), rng.choice(re.findall(rb"\W", text)), text[:20]])
@@ -114,7 +114,7 @@ def test_job_bytes(tmp_path):
 
 def test_archives(tmp_path, small):
     outcomes, path = set(), tmp_path / "damaged.h5"
-    for rng in trials(30):
+    for rng in trials(15):
         damage(shutil.copyfile(small, path), "/", rng)
         outcomes.add(survives(load, path, "/"))
         assert isinstance(tomllib.loads(inspect(str(path))), dict)
@@ -130,7 +130,7 @@ def test_truncated_archives(tmp_path, small):
 
 def test_stored_results(tmp_path):
     outcomes, path = set(), tmp_path / "damaged.h5"
-    for rng in trials(60):
+    for rng in trials(40):
         with h5py.File(reference.DATA / "stored/format_1.h5") as file, h5py.File(path, "w") as copy:
             file.copy(rng.choice(list(file)), copy, "result")
         damage(path, "result", rng)

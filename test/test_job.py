@@ -260,7 +260,7 @@ MISTAKES = {
     "-input.lattice; lattice.units = [[1]]; lattice.hoppings = {1 = 1}": "not Hermitian",
     "output.kmesh = [4, 4]": "a 1D lattice needs",
     "output.kmesh = 1000000000": "more than the limit",
-    "output.kmesh = 100000000; output.w = {min = -1, max = 1, n = 20000}": "64,000.0 GB",
+    "output.kmesh = 100000000; output.w = {min = -1, max = 1, n = 20000}": "would take 64,",
     "output.w = {min = 1, max = -1, n = 5}": "must be above 1",
     "output.unfold = true": "needs an enlarged `cell`",
     "output.stability = 1.0": "{w_max = 1.0}",

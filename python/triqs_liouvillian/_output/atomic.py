@@ -1,5 +1,6 @@
 """Replacing a file in one step, so that a kill or a full disk leaves the old one whole."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -35,6 +36,24 @@ def check_space(path: str, size: float, what: str, cure: str) -> None:
             f"{what} would take {size / 1e9:,.1f} GB, and the disk of {path!r} has "
             f"{free / 1e9:,.1f} GB free; {cure}"
         )
+
+
+def reserve(path: str, size: int, shown: str, cure: str) -> None:
+    """Lengthen the file at `path` by `size` bytes that the disk has set aside, where it can.
+
+    Unlike `check_space`, this knows of quotas, and of others who fill the disk meanwhile.
+    """
+    if not hasattr(os, "posix_fallocate"):
+        return
+    with open(path, "r+b") as file:
+        try:
+            os.posix_fallocate(file.fileno(), os.path.getsize(path), size)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise InputError(
+                    f"there is no room for {size / 1e6:,.0f} MB in {shown!r} ({error.strerror}); "
+                    f"{cure}"
+                ) from None
 
 
 @contextmanager

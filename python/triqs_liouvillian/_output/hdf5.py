@@ -1,10 +1,12 @@
 """Writing into an archive in the layout of TRIQS's ``HDFArchive``, through h5py."""
 
+import io
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -12,7 +14,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._input.hdf5 import KEY_ORDER, find, names, open_archive, parts_of, reading, tag, where
-from .atomic import check_space, check_writable, replacing
+from .atomic import check_space, check_writable, replacing, reserve
+
+_SPARE_BYTES = 2**20  # for meshes, names and the index of the chunks
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,12 @@ class Destination:
         """The group, free of `keys`, in a file that replaces the archive once all is written."""
         keep = self.check(size, cure)
         with replacing(self.path, copy=keep) as temporary:
-            # Without a chunk cache a full disk shows at the write, where HDF5 can recover from it.
-            file = h5py.File(temporary, "r+" if keep else "w", rdcc_nbytes=0)
+            # A write that fails inside HDF5 can crash the process, so the room is taken first.
+            # HDF5 gives back what is left when it closes the file.
+            if not keep:
+                Path(temporary).write_bytes(_empty_archive())
+            reserve(temporary, int(1.01 * size) + _SPARE_BYTES, self.path, cure)
+            file = h5py.File(temporary, "r+", rdcc_nbytes=0)  # chunks are written whole
             try:
                 group = file
                 for name in parts_of(self.group):
@@ -92,6 +100,11 @@ class Destination:
                     f"{self.how_to_overwrite}"
                 )
             return bool(parts_of(self.group) or len(taken) < len(present) or len(file.attrs))
+
+
+def _empty_archive() -> bytes:
+    h5py.File(content := io.BytesIO(), "w").close()
+    return content.getvalue()
 
 
 def _plain(node: Any) -> h5py.Group:

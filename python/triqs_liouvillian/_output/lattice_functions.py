@@ -22,6 +22,7 @@ FUNCTIONS = ("G_wk", "Sigma_wk")
 
 _BATCH_BYTES = 2**24
 _CHUNK_BYTES = 2**20
+_MESH_BYTES = 2**16
 
 
 class LatticeFunctions:
@@ -58,9 +59,14 @@ class LatticeFunctions:
 
     @property
     def size(self) -> int:
-        """The bytes of the data."""
-        per_k = {name: _bytes_per_k(solution) for name, solution in self._blocks.items()}
-        return len(FUNCTIONS) * sum(per_k[name] * prod(self._dims[name]) for name in per_k)
+        """The bytes in the file, with the unused ends of the last chunks."""
+        total = 0
+        for name, solution in self._blocks.items():
+            n_w, n_k = len(solution.frequencies.w), prod(self._dims[name])
+            rows, step = _chunk(solution, n_k)
+            points = ceil(n_w / rows) * rows * ceil(n_k / step) * step
+            total += points * _bytes_per_point(solution) + 8 * n_w + _MESH_BYTES
+        return len(FUNCTIONS) * total
 
     def write(self, group: h5py.Group, advance: Callable[[int], Any]) -> None:
         """Add the functions to `group`, and tell `advance` the k points of each batch."""
@@ -69,9 +75,9 @@ class LatticeFunctions:
                 write_group(group, key, "BlockGf", {"block_names": list(self._blocks)})
         for name, solution in self._blocks.items():
             n_k, dims = prod(self._dims[name]), self._dims[name]
-            step = _even_step(n_k, _BATCH_BYTES // _bytes_per_k(solution))
+            step = _chunk(solution, n_k)[1]
             paths = [key if name is None else f"{key}/{name}" for key in FUNCTIONS]
-            datasets = [self._gf(group, path, name, step) for path in paths]
+            datasets = [self._gf(group, path, name) for path in paths]
             for start in range(0, n_k, step):
                 batch = slice(start, min(start + step, n_k))
                 k = np.transpose(np.unravel_index(np.arange(batch.start, batch.stop), dims)) / dims
@@ -83,7 +89,7 @@ class LatticeFunctions:
                         dataset[batch] = pairs
                 advance(len(k))
 
-    def _gf(self, parent: h5py.Group, key: str, block: str | None, step: int) -> h5py.Dataset:
+    def _gf(self, parent: h5py.Group, key: str, block: str | None) -> h5py.Dataset:
         """Write the meshes of a ``Gf``, and return its empty data."""
         solution, dims = self._blocks[block], self._dims[block]
         lattice, n_w = solution.model.lattice, len(solution.frequencies.w)
@@ -95,8 +101,7 @@ class LatticeFunctions:
         if self._order == "kw":
             data = gf.create_dataset("data", (prod(dims), n_w, *target), float)
         else:  # a batch fills whole chunks, and is not scattered over the file
-            rows = _even_step(n_w, _CHUNK_BYTES // (8 * step * prod(target)))
-            shape, chunks = (n_w, prod(dims), *target), (rows, step, *target)
+            shape, chunks = (n_w, prod(dims), *target), (*_chunk(solution, prod(dims)), *target)
             data = gf.create_dataset("data", shape, float, chunks=chunks)
         data.attrs["__complex__"] = "1"
         return data
@@ -112,8 +117,15 @@ def _green_and_sigma(solution: Solution, k: np.ndarray) -> tuple[np.ndarray, np.
     return inverse(inverse_bare - sigma), sigma
 
 
-def _bytes_per_k(solution: Solution) -> int:
-    return 16 * len(solution.frequencies.w) * solution.model.lattice.n_orbitals**2
+def _bytes_per_point(solution: Solution) -> int:
+    return 16 * solution.model.lattice.n_orbitals**2
+
+
+def _chunk(solution: Solution, n_k: int) -> tuple[int, int]:
+    """The frequencies and the k points of one chunk. These k points make one batch."""
+    n_w, size = len(solution.frequencies.w), _bytes_per_point(solution)
+    step = _even_step(n_k, _BATCH_BYTES // (n_w * size))
+    return _even_step(n_w, _CHUNK_BYTES // (step * size)), step
 
 
 def _even_step(total: int, most: int) -> int:
