@@ -1,0 +1,168 @@
+# %% [markdown]
+# # The Hubbard chain: four schemes against an exact answer
+#
+# There is no unique way from a cluster to the lattice. Each scheme picks a quantity $Q$, takes its
+# matrix on the $N$ sites of the cluster, and gives it a momentum:
+#
+# $$Q(k) = \frac{1}{N} \sum_{r, r'} Q_{rr'} \, e^{ik(r' - r)}.$$
+#
+# | scheme | $Q$ |
+# |---|---|
+# | `"sigma"` | the self-energy $\Sigma$ |
+# | `"cumulant"` | $M = (z + \mu - \Sigma)^{-1}$ |
+# | `"green"` | the Green's function of the lattice of clusters |
+# | `"liouvillian"` | the coefficients $\epsilon_n$, $t_n$ of the continued fraction of $\Sigma$ |
+#
+# In one dimension we can check them. We take the half-filled chain at $U = 5t$, and compare CDMFT
+# on 2, 4 and 8 sites with the exact diagonalisation of a 12-site ring.
+
+# %%
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from triqs_liouvillian import CDMFT, FourierSeries, Poles, compare, interpolate, load, plot
+
+# A notebook has no __file__; it is taken to run in examples/.
+HERE = Path(__file__).resolve().parent if "__file__" in globals() else Path.cwd()
+DATA = HERE.parent / "test" / "data"
+
+# %% [markdown]
+# ## The yardstick
+#
+# The ring is antiperiodic, and has six momenta between $0$ and $\pi$. Its spectrum is a set of
+# sharp lines whose exact places depend on its length. So we smooth both spectra by a Gaussian of
+# width $0.3t$ before we take the distance $\sum |A - A_\mathrm{ring}| / \sum A_\mathrm{ring}$.
+
+# %%
+mu, eta = 2.5, 0.1
+w = np.linspace(-10, 10, 801)
+chain = load(DATA / "chain_2.h5", "lattice")
+
+k, energies, weights = (load(DATA / "ring_12.h5", key) for key in ("k", "energies", "weights"))
+G_ring = np.array(
+    [Poles.from_weights(e, a)(w + 1j * eta) for e, a in zip(energies, weights, strict=True)]
+)
+A_ring = -G_ring[:, :, 0, 0].imag / np.pi
+
+
+def distance(result):
+    A, exact = gaussian_filter1d([result.spectral_function(k), A_ring], 0.3 / (w[1] - w[0]))
+    return np.abs(A - exact).sum() / exact.sum()
+
+
+# %% [markdown]
+# ## Three clusters, four schemes
+#
+# The archives hold each converged self-energy as poles. `compare` runs every scheme on one input.
+
+# %%
+sigma = {N: Poles(**load(DATA / f"chain_{N}.h5", "sigma_poles")) for N in (2, 4, 8)}
+results = {N: compare(sigma[N], CDMFT(chain, [(N,)]), mu=mu, eta=eta, w=w) for N in sigma}
+
+i, p = np.nonzero(weights > 0.02)
+fig, axes = plt.subplots(3, 4, figsize=(10, 7.5), sharex=True, sharey=True, layout="constrained")
+for row, N in zip(axes, results, strict=True):
+    plot.schemes(results[N], w_range=(-7, 7), limits=(0, 1), n_k=151, ax=row)
+    for ax in row:
+        ax.scatter(2 * np.pi * k[i, 0], energies[i, p], 80 * weights[i, p], "none", ec="c")
+        ax.label_outer()
+    row[0].set_ylabel(f"{N} sites\n$\\omega$")
+plt.savefig("chain_schemes.png")
+
+# %% [markdown]
+# The circles are the ring's strongest poles, with areas in proportion to their weights.
+#
+# Interpolating $\Sigma$ fails at every size: a band crosses $\omega = 0$, and the insulator has
+# become a metal. The Mott gap comes from a pole of $\Sigma$ that moves with $k$. A sum of the
+# cluster's $\Sigma_{rr'}$ has its poles at fixed energies, and can only change their weights. The
+# other three schemes let the pole move, and keep the gap.
+#
+# Now the numbers. We add the Liouvillian scheme with `average="link"`, which divides the sum over
+# pairs at distance $d$ by their number $N - d$ in place of $N$. That stops the cluster's edges from
+# weakening the bonds. In the traditional schemes it can break causality, but in this one it cannot.
+
+# %%
+errors, in_gap = {}, {}
+for N in results:
+    link = interpolate(sigma[N], CDMFT(chain, [(N,)], average="link"), mu=mu, eta=eta, w=w)
+    for name, result in {**results[N], "liouvillian, link": link}.items():
+        errors.setdefault(name, []).append(distance(result))
+        in_gap.setdefault(name, []).append(result.at(0).spectral_function([[0.25]]).item())
+
+print(f"{'':18}{'distance':>21}{'A(pi/2, 0)':>21}")
+print(f"{'sites':18}" + "".join(f"{N:7}" for N in 2 * list(results)))
+for name in errors:
+    print(f"{name:18}" + "".join(f"{value:7.2f}" for value in errors[name] + in_gap[name]))
+
+# %% [markdown]
+# Every scheme improves with the cluster's size. **The Liouvillian scheme is not the most accurate
+# here.** On 2 and 4 sites, the cumulant and the Green's function are closer to the ring. It draws
+# level with the cumulant on 8 sites, and only there, with the link average, comes first, by a
+# margin that a 12-site ring cannot vouch for. Nor should you trust the fine lines in its panels:
+# `stability` **warns** that a good part of the weight rests on the deepest levels of the fraction.
+# Tutorial 4 is about that.
+
+# %%
+print(f"stability on 8 sites: {results[8]['liouvillian'].stability():.2f}")
+
+# %% [markdown]
+# ## Which quantity is the most local?
+#
+# A cluster knows only short distances, so the quantity to interpolate is the one whose Fourier
+# series in $k$ ends soonest. The ring answers this with no CDMFT at all. We get its exact
+# $\Sigma_k$ from Dyson's equation, and use a `FourierSeries` in place of a cluster. With all the
+# distances that the ring has, it gives the input back.
+
+# %%
+levels = chain.fourier(k) - mu
+sigma_ring = [
+    Poles.from_green(e, np.sqrt(a), h) for e, a, h in zip(energies, weights, levels, strict=True)
+]
+cut = {
+    R: compare(sigma_ring, FourierSeries(chain, k, R, inversion=True), mu=mu, eta=eta, w=w)
+    for R in range(6)
+}
+ring = cut[5]["liouvillian"]
+
+fig, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
+r = np.arange(6)
+for name, Q in {r"$\Sigma$": ring.self_energy(k), "$M$": ring.cumulant(k)}.items():
+    size = np.abs(np.cos(2 * np.pi * r[:, None] * k.T) @ Q[:, :, 0, 0].imag).sum(axis=1)
+    axes[0].semilogy(r, size / size[0], "o-", label=name)
+axes[0].set(xlabel="distance $r$", ylabel=r"$\int |\mathrm{Im}\,Q_r| \, d\omega$, relative")
+axes[0].set(ylim=(0.01, 2))
+axes[0].legend()
+plot.coefficients_by_distance(ring, levels=[1, 2, 3, 4], ax=axes[1:])
+plt.savefig("ring_locality.png")
+
+# %% [markdown]
+# $\Sigma$ hardly decays beyond the first neighbour, and $M$ decays slowly. A sharp peak that moves
+# with $k$ needs many harmonics at each fixed $\omega$. But the peak's *position* is a smooth
+# function of $k$, and positions are what the coefficients describe. The first of them come from
+# the first few commutators of $H$ with $c_r$, which reach only a few sites: $t_1 = U/2$ is local,
+# and $\epsilon_1$ is a pure cosine. The next three levels fall by a factor of 30 or more across the
+# ring. (Particle-hole symmetry leaves only odd distances in $\epsilon_n$, and even ones in $t_n$.)
+# Deep levels are less local.
+#
+# What is lost when each series is cut at a distance $R$?
+
+# %%
+cut_errors = {name: [distance(cut[R][name]) for R in cut] for name in cut[0]}
+
+print(f"{'R':12}" + "".join(f"{R:7}" for R in cut) + "   not causal at")
+for name, values in cut_errors.items():
+    broken = [R for R in cut if not cut[R][name].report.causal]
+    print(f"{name:12}" + "".join(f"{value:7.2f}" for value in values) + f"   {broken}")
+
+plot.schemes(cut[2], quantity="self_energy", w_range=(-6, 6), scale="log", n_k=201)
+plt.savefig("ring_cut.png")
+
+# %% [markdown]
+# The cumulant is the best at $R = 0$ and $1$. From $R = 2$ the coefficients are, and their error
+# falls at each step. The figure shows $-\mathrm{Im}\,\Sigma$ for $R = 2$. It is grey where a cut
+# series rings so much that $\mathrm{Im}\,\Sigma > 0$, as even the full one does between the
+# ring's momenta. A cut series of $\epsilon_n$ and $t_n$ is still real, and so its fraction is
+# causal at any $R$.

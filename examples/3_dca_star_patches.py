@@ -1,0 +1,166 @@
+# %% [markdown]
+# # DCA with star patches: Mott insulator and pseudogap
+#
+# The dynamical cluster approximation gives one self-energy for each patch of the Brillouin zone, so
+# its spectra jump at the patches' borders. We smooth them for the square lattice at $U = 7t$ and
+# $t' = -0.3t$, first at half filling and then with 10 % of holes.
+#
+# The inputs come from exact diagonalisation with eight bath orbitals. Pelz, von Delft and Gleis
+# used the same patches with NRG and at other dopings, so expect their features, not their pictures.
+
+# %%
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from triqs_liouvillian import DCA, Comparison, compare, interpolate, load, plot, scan
+
+# A notebook has no __file__; it is taken to run in examples/.
+HERE = Path(__file__).resolve().parent if "__file__" in globals() else Path.cwd()
+MOTT, DOPED = (HERE.parent / "test" / "data" / f"dca_star_{x}.h5" for x in ("mott", "doped"))
+
+# %% [markdown]
+# ## Patches and form factors
+#
+# The star geometry puts the nodal points $(\pm\pi/2, \pm\pi/2)$ in the central patch, apart from
+# the antinodes $(\pi, 0)$ and $(0, \pi)$. Form factors spread a quantity from patches to momenta,
+# $Q(k) = \sum_K \alpha_K(k) \, Q_K$. The canonical ones keep the average over each patch. To do so
+# they must be negative in places.
+
+# %%
+lattice = load(MOTT, "lattice")
+star = DCA(lattice, "star")
+
+fig, axes = plt.subplots(1, 4, figsize=(11, 2.8), sharey=True, layout="constrained")
+plot.patches(star, ax=axes[0])
+plot.form_factors(star, patches=[0, 1, 3], ax=axes[1:])
+for ax in axes:
+    ax.label_outer()
+plt.savefig("star_patches.png")
+
+# %% [markdown]
+# A negative weight on a peak of $\Sigma_K$ or of the cumulant $M_K$ can make $\mathrm{Im}\,\Sigma$
+# positive. For these two schemes we therefore follow the paper and take "modified" form factors,
+# which are almost positive but give up the patch averages. The Liouvillian scheme is causal with
+# the canonical ones.
+#
+# The solver has a block for each patch and spin. We list those of one spin in the patches' order.
+
+
+# %%
+def interpolations(archive):
+    Sigma_w = load(archive, "Sigma_w")
+    sigma = [Sigma_w[f"{patch}-up"] for patch in ("00", "10", "01", "11")]
+    mu, eta = load(archive, "mu"), load(archive, "eta")
+    modified = DCA(lattice, "star", form_factors="modified")
+    others = compare(sigma, modified, mu=mu, eta=eta, schemes=["none", "sigma", "cumulant"])
+    return Comparison({**others, "liouvillian": interpolate(sigma, star, mu=mu, eta=eta)})
+
+
+# %% [markdown]
+# ## The Mott insulator
+
+# %%
+mott = interpolations(MOTT)
+print(mott)
+
+in_gap = {name: mott[name].zone_map(quadrant=True, n_k=65).values.max() for name in mott}
+print("largest A(k, 0):", ", ".join(f"{value:.2f} ({name})" for name, value in in_gap.items()))
+
+plot.schemes(mott, w_range=(-8, 8), n_k=201)
+plt.savefig("star_mott.png")
+
+# %% [markdown]
+# Without interpolation the bands jump at the borders, and between M and $\Gamma$ one of them even
+# reaches $\omega = 0$, at the tip of the central patch. The cumulant and the Liouvillian scheme
+# join the pieces and open the gap everywhere, while interpolating $\Sigma$ nearly closes it. Of the
+# three, only the Liouvillian scheme is causal: the grey spots mark $\mathrm{Im}\,\Sigma > 0$.
+#
+# But look at the densities, which are for one spin. An insulator at half filling must have 0.500,
+# and the cumulant gives that. The Liouvillian scheme misses it by 2 %. It interpolates
+# coefficients, and nothing in that conserves the number of electrons.
+#
+# ## The pseudogap
+
+# %%
+doped = interpolations(DOPED)
+result = doped["liouvillian"]
+
+plot.schemes(doped, "zone_map", n_k=151)
+plt.savefig("star_pseudogap.png")
+
+# %% [markdown]
+# The patches themselves say that the nodes are much brighter than the antinodes. Interpolating
+# $\Sigma$ or $M$ loses most of that contrast. The Liouvillian scheme keeps it, as four arcs.
+#
+# ## Fermi arcs and Luttinger arcs
+#
+# A Fermi surface cannot just end. It bounds the region where $\mathrm{Re}\,G(k, 0) > 0$, and a
+# boundary is closed. But $G$ has two ways to change sign: through a pole, on a Fermi arc, and
+# through a zero, on a Luttinger arc, where it is $\Sigma$ that has a pole. `contour` follows the
+# boundary, and tells them apart by the sign of
+#
+# $$Z = \left[1 - \partial_\omega \mathrm{Re}\,\Sigma(k, \omega) \big|_{\omega = 0}\right]^{-1}.$$
+
+# %%
+contour = result.contour()
+print(contour)
+print(f"density of one spin: {result.density():.3f}")
+
+quadrant = (contour.k > 0).all(axis=1)
+angle = np.degrees(np.arctan2(*(0.5 - contour.k[quadrant]).T))
+Z, kind = contour.Z[quadrant], contour.kind[quadrant]
+Z_node = Z[np.abs(angle - 45).argmin()]
+print(f"Z at the node: {Z_node:.2f}")
+
+fig, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+plot.contour(result, ax=axes[0])
+for name in ("fermi", "luttinger"):
+    axes[1].plot(angle[kind == name], Z[kind == name], ".", ms=3, label=name.capitalize())
+axes[1].set(xlabel="angle round M (degrees)", ylabel="$Z$", ylim=(-0.5, 1))
+axes[1].legend()
+plot.rays(doped, ax=axes[2]).set_ylim(0, 3.2)
+plt.savefig("star_arcs.png")
+
+# %% [markdown]
+# One closed curve is made of four Fermi arcs and four Luttinger arcs. Along a Fermi arc, $Z$ falls
+# from about 0.3 at the node to 0.1. Where the arcs meet, $1/Z$ passes through zero, so the upturn
+# of $Z$ there is no gain of quasiparticle weight. The area inside the curve is not the density:
+# this result does not obey Luttinger's theorem.
+#
+# On the right is what photoemission would show: the height of $A(k, 0)$ along the Fermi surface.
+# The Liouvillian curve is the only smooth one with a strong contrast. Its antinode, though, is
+# four times darker than that of the patch from which it came.
+#
+# ## How much depends on $\tau$ and $\Lambda$?
+#
+# A sampled self-energy is expanded in a logarithmic chain, `LogChain`. Level $n$ keeps what lies
+# above a scale $\Omega_n \propto \Lambda^{-n}$ and hands the rest on, and $\tau$ is the sharpness
+# of that split. Any choice gives the patches' self-energies back exactly, but not the same
+# function between them. `stability` makes a small change of the chain, and returns the share of the
+# spectrum that moves. **Expect a warning here.**
+
+# %%
+stability = result.stability(w_max=1)
+print(f"stability for |w| <= 1: {stability:.2f}")
+
+# %% [markdown]
+# So we do as the warning says, and see what survives when the parameters change. The defaults are
+# $\tau = 5$ and $\Lambda = 1.2$.
+
+# %%
+values = {"tau": (3, 5, 10), "Lambda": (1.1, 1.5, 2), "omega_max": (5, 7, 10)}
+contrast = {}
+for name, other in scan(result, **values).items():
+    antinode, node = other.ray_maxima(angles=[0, 45]).values
+    contrast[name] = antinode / node
+    print(f"{name:13} A at the node {node:.2f}, at the antinode {antinode:.2f}")
+
+plot.scan(result, **values, quadrant=True, n_k=61)
+plt.savefig("star_scan.png")
+
+# %% [markdown]
+# The arc, its place and its height at the node survive. The weight at the antinode changes by a
+# factor of two, and at $\Lambda = 2$ the arc grows tails out to the edge of the zone. So report
+# that the antinode is suppressed, but not by how much.

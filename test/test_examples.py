@@ -1,0 +1,169 @@
+"""Each tutorial runs, saves its figures, and shows what its prose says."""
+
+import importlib.util
+import json
+import re
+import runpy
+import warnings
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import reference
+from triqs_liouvillian import LiouvillianWarning
+
+ROOT = Path(__file__).parents[1]
+SCRIPTS = {int(script.name[0]): script for script in (ROOT / "examples").glob("[0-9]_*.py")}
+
+
+def saved_figures(source):
+    return re.findall(r'savefig\("(.+?)"\)', source)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a tutorial and return its variables. It must issue just the warnings it announces."""
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("Agg")
+
+    def run(number, announced=()):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", LiouvillianWarning)
+            variables = runpy.run_path(str(SCRIPTS[number]), run_name="__main__")
+        issued = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
+        assert len(issued) == len(announced), issued
+        for words, message in zip(announced, issued, strict=True):
+            assert words in message
+
+        figures = saved_figures(SCRIPTS[number].read_text())
+        assert figures
+        for name in figures:
+            assert plt.imread(tmp_path / name).std() > 0
+        return SimpleNamespace(**variables)
+
+    yield run
+    plt.close("all")
+
+
+@pytest.mark.triqs
+def test_after_your_dmft_loop(run):
+    t = run(1)
+    assert t.change < 1e-4
+    # Another solver's loop on the same model, with its own fit of the bath.
+    assert reference.distance(t.sigma(t.iw), reference.sigma_poles("chain_2")(t.iw)) < 0.01
+
+    up = t.result["up"]
+    assert_allclose(up.report.static, t.U / 2 * np.eye(2), atol=1e-3)
+    assert up.at(0).spectral_function(t.k[:, None]).max() < 0.02
+    assert t.from_triqs == pytest.approx(t.from_result, abs=1e-9)
+    assert_allclose(t.n_k, up.occupation(np.arange(32)[:, None] / 32, t.beta).ravel(), atol=1e-3)
+    assert 2 * t.n_k.mean() == pytest.approx(1, abs=1e-3)
+    assert_allclose(t.restored.g_wk(64)["down"].data, t.G_wk["down"].data, atol=1e-10)
+
+
+def test_hubbard_chain(run):
+    t = run(2, ["not stable"])
+    errors = {name: np.array(values) for name, values in t.errors.items()}
+    assert all((np.diff(values) < 0).all() for values in errors.values())
+    assert min(t.in_gap.pop("sigma")) > 1
+    assert np.max(list(t.in_gap.values())) < 0.03
+    for name in ("liouvillian", "liouvillian, link"):
+        assert (errors[name] > np.maximum(errors["cumulant"], errors["green"]))[:2].all()
+    assert min(errors, key=lambda name: errors[name][2]) == "liouvillian, link"
+
+    best = [min(t.cut_errors, key=lambda name: t.cut_errors[name][R]) for R in range(5)]
+    assert best == 2 * ["cumulant"] + 3 * ["liouvillian"]
+    assert (np.diff(t.cut_errors["liouvillian"]) < 0).all()
+    assert max(values[5] for values in t.cut_errors.values()) < 1e-6
+    assert [result.report.causal for result in t.cut[2].values()] == [False, False, True]
+
+    series = t.ring.coefficients_by_distance()
+    e, hop = (
+        np.abs(x[np.unique(series.distance, return_index=True)[1], :4, 0, 0]) for x in series[3:]
+    )
+    assert_allclose(hop[:, 0], [2.5, 0, 0, 0, 0, 0], atol=1e-6)
+    assert_allclose(e[2:, 0], 0, atol=1e-6)
+    assert (e[1] > 30 * e[5]).all()
+    assert (hop[0] > 30 * hop[4]).all()
+
+
+def test_dca_star_patches(run):
+    t = run(3, ["not stable"])
+    assert [row.causal for row in t.mott.table.values()] == [True, False, False, True]
+    assert t.in_gap["none"] > 1
+    assert max(t.in_gap["cumulant"], t.in_gap["liouvillian"]) < t.in_gap["sigma"] / 2
+    assert t.mott.table["cumulant"].density == pytest.approx(0.5, abs=1e-3)
+    assert t.mott.table["liouvillian"].density == pytest.approx(0.49, abs=3e-3)
+
+    assert sorted(arc.kind for arc in t.contour.arcs) == 4 * ["fermi"] + 4 * ["luttinger"]
+    assert t.Z_node == pytest.approx(0.3, abs=0.03)
+    assert t.Z[t.kind == "fermi"].min() == pytest.approx(0.1, abs=0.03)
+    assert t.contour.area > t.result.density() + 0.05
+    assert max(t.contrast.values()) < 1 / 3
+    assert max(t.contrast.values()) > 1.8 * min(t.contrast.values())
+
+
+def test_artefact_or_result(run):
+    t = run(4, ["Sigma is uncertain", "not stable"])
+    assert t.sigma_distance(*t.sigma.values()) < 0.01
+    assert t.moved["Chain"] > t.stability["Chain"]["rough"] > 0.1
+    assert t.stability["Chain"]["converged"] < 0.1
+    assert max(t.moved["LogChain"], t.moved["cumulant"]) < 0.01
+
+    assert t.sigma_distance(t.pruned, t.full) < 1e-8
+    assert t.pruning["Chain"] > 0.05
+    assert max(t.pruning["LogChain"], t.pruning["cumulant"]) < 1e-8
+    assert_allclose(list(t.spread.values()), 0.2, atol=0.07)
+
+
+def test_arcs_or_pockets(run):
+    t = run(5)
+    x, y = np.cos(2 * np.pi * t.k.T)
+    xi_q = 2 * (x + y) + 1.2 * x * y - 0.8 * (x**2 + y**2 - 1) + 0.3
+    expected = 0.16 / (t.exact.w + 0.1j - xi_q[:, None])
+    assert_allclose(t.exact.self_energy(t.k)[..., 0, 0], expected, atol=1e-10)
+
+    assert {name: len(peaks) for name, peaks in t.peaks.items() if len(peaks) != 2} == {
+        "sigma": 1,
+        "cumulant": 1,
+    }
+    assert t.peaks["green"].sum() == pytest.approx(1, abs=0.05)
+    assert np.ptp(t.peaks["liouvillian, link"]) < np.ptp(t.peaks["exact"])
+    assert t.errors["liouvillian, link"] < t.errors["liouvillian"] < t.errors["cumulant"]
+    assert t.errors["liouvillian, link, 3x3"] < 1e-10
+
+
+@pytest.mark.triqs
+@pytest.mark.skipif(
+    importlib.util.find_spec("triqs_maxent") is None, reason="triqs_maxent is not installed"
+)
+def test_from_cthyb(run):
+    t = run(6)
+    assert t.Sigma_w["00"].data[0, 0, 0].imag == pytest.approx(-t.eta, abs=0.01)
+    assert t.result.report.kramers_kronig_error < 0.01
+    assert_allclose(t.result.report.static, t.exact.static, atol=0.15)
+    at_zero = {scheme: errors[0] for scheme, errors in t.errors.items()}
+    assert 0.3 > at_zero.pop("liouvillian") > 3 * max(at_zero.values())
+    assert max(errors[1] for errors in t.errors.values()) < 0.25
+    assert t.stability < 0.05
+
+
+def test_the_manual_gets_each_tutorial_with_its_figures(tmp_path):
+    pytest.importorskip("jupytext")
+    runpy.run_path(str(ROOT / "doc" / "tutorials" / "pages.py"))["generate"](tmp_path)
+    index = (ROOT / "doc" / "tutorials" / "index.md").read_text()
+    assert sorted(SCRIPTS) == [1, 2, 3, 4, 5, 6]
+    for script in SCRIPTS.values():
+        assert f"\ngenerated/{script.stem}\n" in index
+        page = (tmp_path / f"{script.stem}.md").read_text()
+        for cell in page.split("```python\n")[1:]:
+            shown = re.findall(r"!\[.*\]\((.+)\)", cell)
+            assert shown == sorted(saved_figures(cell)), f"renew the output of {script.name}"
+            assert all((tmp_path / name).exists() for name in shown)
+        assert (tmp_path / script.name).read_text() == script.read_text()
+        notebook = json.loads((tmp_path / f"{script.stem}.ipynb").read_text())
+        assert len(notebook["cells"]) == script.read_text().count("# %%")
