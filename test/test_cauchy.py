@@ -1,16 +1,18 @@
-"""The Cauchy transform, the static part and the kernel, each against a slow, plain answer."""
+"""The Cauchy transform and the static part, each against a slow, plain answer."""
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from models import dense_fraction, random_hermitian, random_poles, sampled, semicircle
+from models import random_poles, sampled, semicircle
 from triqs_liouvillian import Sampled
-from triqs_liouvillian._kernel.fraction import continued_fraction
-from triqs_liouvillian._selfenergy.cauchy import CauchyTransform, hat_centers, hat_weights
+from triqs_liouvillian._selfenergy.cauchy import (
+    CauchyTransform,
+    _hat_transform,
+    hat_centers,
+    hat_weights,
+)
 from triqs_liouvillian._selfenergy.continuum import static_part
 
 HALF = np.geomspace(1e-9, 1, 1200)
@@ -67,36 +69,15 @@ def test_broadened_moves_the_samples_up():
     assert_allclose(found.data.ravel(), 1 + semicircle(w + 0.1j, 1, 2), atol=2e-3)
 
 
-@given(st.integers(0, 10**6), st.integers(1, 5), st.integers(1, 6), st.integers(1, 150))
-def test_kernel_is_the_corner_of_the_dense_inverse(seed, m, levels, n_z):
-    rng = np.random.default_rng(seed)
-    e, t = np.reshape([random_hermitian(rng, m) for _ in range(6 * levels)], (2, 3, levels, m, m))
-    z = rng.normal(size=n_z) + 0.1j
-    found = continued_fraction(z, e, t, np.zeros((0, 0, n_z, m, m)), np.zeros((3, 0)))
-    assert_allclose(
-        found, [dense_fraction(z, *pair) for pair in zip(e, t, strict=True)], atol=1e-10
-    )
-
-
-@pytest.mark.parametrize("m", [1, 2, 3, 4])
-@pytest.mark.parametrize("n_fast", [1, 4, 5])
-def test_kernel_adds_the_fast_modes_of_the_last_levels(m, n_fast):
-    rng = np.random.default_rng(4)
-    e, t = np.reshape([random_hermitian(rng, m) for _ in range(400)], (2, 50, 4, m, m))
-    z, weights = np.linspace(-2, 2, 70), rng.random((50, 3))
-    fast = rng.normal(size=(n_fast, 3, 70, m, m)) - 3j * np.eye(m)
-    modes = np.concatenate([np.zeros((5 - n_fast, 3, 70, m, m)), fast])
-    modes = np.einsum("kh,nhzab->nkzab", weights, modes)
-    x = 0
-    for n in (4, 3, 2, 1):
-        e_n, t_n = e[:, n - 1, None], t[:, n - 1, None]
-        x = t_n @ np.linalg.inv(z[:, None, None] * np.eye(m) - e_n - modes[n] - x) @ t_n
-    assert_allclose(continued_fraction(z, e, t, fast, weights), x + modes[0], atol=1e-10)
-
-
-@pytest.mark.parametrize("m", [2, 3, 4])
-def test_kernel_survives_a_vanishing_diagonal(m):
-    e = np.ones((m, m)) - np.eye(m)
-    none = np.zeros((0, 0, 1, m, m)), np.zeros((1, 0))
-    found = continued_fraction(np.zeros(1), e[None, None], np.eye(m)[None, None], *none)
-    assert_allclose(found[0, 0], np.linalg.inv(-e), atol=1e-14)
+@pytest.mark.parametrize("n_w", [2, 3, 33, 700])
+@pytest.mark.parametrize("n_z", [0, 1, 40, 900])
+def test_multipoles_equal_the_sum_over_all_hats(n_w, n_z):
+    """Targets in no order, some repeated, from the real axis to far above it."""
+    rng = np.random.default_rng(n_w + n_z)
+    w = np.sort(rng.normal(size=n_w) ** 3)
+    z = rng.normal(size=n_z).round(1) + 1j * 10 ** rng.uniform(-6, 6, n_z).round()
+    rho = rng.normal(size=(n_w, 20)) + 1j * rng.normal(size=(n_w, 20))
+    steps = np.pad(np.diff(w), 1, mode="edge")
+    direct = _hat_transform(z[:, None] - w, steps[:-1], steps[1:]) @ rho
+    assert_allclose(CauchyTransform(w, z)(rho), direct, atol=1e-10)
+    assert not CauchyTransform(w, z)(0 * rho).any()

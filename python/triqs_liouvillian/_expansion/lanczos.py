@@ -1,13 +1,17 @@
-"""The continued fraction of a discrete spectrum, by block Lanczos."""
+"""The continued fraction of a discrete spectrum: its block Lanczos coefficients.
+
+Plane rotations give the same levels as the fully reorthogonalised recursion, at a cost that grows
+as the square of the number of poles and not as its cube.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from .._kernel.band import banded
 from .._limits import MAX_POLES, within_limit
-from .._linalg import dagger, hermitian_part
+from .._linalg import dagger, from_eigenvalues, hermitian_part
 from .._selfenergy.compress import compressed
 from .._selfenergy.poles import Poles
 
@@ -25,9 +29,11 @@ class PoleChain(NamedTuple):
 class _Run(NamedTuple):
     energies: np.ndarray
     couplings: np.ndarray
-    krylov: np.ndarray  # orthonormal rows
-    e: list[np.ndarray]
-    t: list[np.ndarray]
+    center: float
+    band: np.ndarray  # as `banded` gives it, with the energies counted from `center`
+    bases: np.ndarray  # for each level, the unitary that makes its t Hermitian
+    e: np.ndarray
+    t: np.ndarray
 
 
 def pole_chain(sectors: Sequence[Poles], depth: int | None) -> PoleChain:
@@ -52,25 +58,35 @@ def _lanczos(energies: np.ndarray, couplings: np.ndarray, depth: int | None) -> 
     if not couplings.imag.any():
         couplings = couplings.real
     most = n_poles // size if depth is None else min(depth, n_poles // size)
-    run = _Run(energies, couplings, np.empty((most * size, n_poles), couplings.dtype), [], [])
     if not most:
-        return run
+        nothing = np.zeros((0, size, size))
+        return _Run(energies, couplings, 0.0, nothing, nothing, nothing, nothing)
     # Centred energies keep rounding, and so the rank, independent of the zero of energy.
     center = (energies[0] + energies[-1]) / 2
-    centered = energies - center
-    residual, scale = couplings, np.linalg.norm(couplings, 2)
-    for level in range(most):
-        u, singular, vh = np.linalg.svd(residual, full_matrices=False)
-        if singular[-1] <= _RANK * scale:
-            break
-        q = run.krylov[level * size : (level + 1) * size] = u @ vh  # residual = t q, t Hermitian
-        residual, scale = q * centered, centered[-1]
-        run.t.append(hermitian_part((u * singular) @ dagger(u)))
-        run.e.append(hermitian_part(residual @ dagger(q)) + center * np.eye(size))
-        known = run.krylov[: (level + 1) * size]
-        for _ in range(2):  # once is not enough near the end of the chain
-            residual = residual - dagger(known @ dagger(residual)) @ known
-    return run
+    band = banded(energies - center, couplings)
+    states = np.arange(size, (most + 1) * size).reshape(most, size)
+    u, singular, vh = np.linalg.svd(_block(band, states - size, states))
+    scale = np.r_[singular[0, 0], np.full(most - 1, energies[-1] - center)]
+    depth = int(np.argmin(np.r_[singular[:, -1] > _RANK * scale, False]))
+
+    # Each coupling is t times a unitary, which the next level takes into its basis.
+    bases = np.empty((depth + 1, size, size), dtype=band.dtype)
+    bases[0] = np.eye(size)
+    for level, unitary in enumerate(u[:depth] @ vh[:depth]):
+        turned = bases[level] @ unitary
+        bases[level + 1] = 1.5 * turned - 0.5 * turned @ dagger(turned) @ turned  # against drift
+    t = from_eigenvalues(singular[:depth], bases[:-1] @ u[:depth])
+    e = bases[1:] @ _block(band, states[:depth], states[:depth]) @ dagger(bases[1:])
+    e = hermitian_part(e) + center * np.eye(size)
+    return _Run(energies, couplings, center, band, bases[1:], e, hermitian_part(t))
+
+
+def _block(band: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The elements of a Hermitian band matrix between `rows` (..., a) and `columns` (..., b)."""
+    i, j = rows[..., :, None], columns[..., None, :]
+    distance, width = np.abs(i - j), band.shape[1] - 1
+    lower = band[np.maximum(i, j), np.minimum(distance, width)] * (distance <= width)
+    return np.where(i < j, lower.conj(), lower)
 
 
 def _rest(run: _Run, depth: int) -> Poles:
@@ -80,9 +96,10 @@ def _rest(run: _Run, depth: int) -> Poles:
         return Poles(run.energies, run.couplings)
     if depth * size == n_poles:
         return Poles([], np.zeros((size, 0)))
-    known = run.krylov[: depth * size]
-    others = linalg.qr(dagger(known))[0][:, len(known) :]
-    center = (run.energies[0] + run.energies[-1]) / 2
-    applied = (run.energies - center)[:, None] * others
-    energies, vectors = np.linalg.eigh(dagger(others) @ applied)
-    return Poles(energies + center, known[-size:] @ applied @ vectors)
+    beyond = np.arange((depth + 1) * size, len(run.band))
+    matrix = np.zeros((len(beyond), len(beyond)), dtype=run.band.dtype)
+    for j in range(min(size + 1, len(beyond))):
+        np.fill_diagonal(matrix[j:], run.band[beyond[j:], j])
+    energies, vectors = np.linalg.eigh(matrix, UPLO="L")
+    coupling = _block(run.band, np.arange(depth * size, beyond[0]), beyond)
+    return Poles(energies + run.center, run.bases[depth - 1] @ coupling @ vectors)

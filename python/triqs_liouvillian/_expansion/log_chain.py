@@ -106,12 +106,13 @@ def peel(
     # The last levels, whose whole scale spans a few grid points, are rough in any case.
     resolution = 8 * hat_weights(w)[np.abs(w).argmin()]
 
-    moments = _moments(w, spectrum(slow[:n_w]), floor=1e-12 * hat_weights(w) @ norm(slow[:n_w]))
+    floor = 1e-12 * _integral(hat_weights(w), norm(slow[:n_w]))
+    moments = _moments(w, spectrum(slow[:n_w]), floor)
     for n, omega in enumerate(omegas, start=1):
         if moments is None:
             return
         e, t, t_inverse, width = moments
-        remainder = frequency - e - _damped_inverse(t_inverse @ slow @ t_inverse, np.abs(z), width)
+        remainder = frequency - e - _damped_inverse(_between(t_inverse, slow), np.abs(z), width)
         moments, missed = None, (0.0, 0.0)
         if n < len(omegas):
             share = 1 / (1 + np.minimum(np.abs(z.real / omega), 1e100 ** (1 / tau)) ** tau)
@@ -126,15 +127,28 @@ def peel(
         yield Level(e, t, np.moveaxis(remainder[wanted], 0, 1), missed)
 
 
+def _integral(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The weighted sum over the first axis. BLAS would start threads that cost more than it."""
+    flat = np.ascontiguousarray(values).reshape(len(values), -1)
+    return (
+        np.einsum("w,wx->x", weights, flat.view(float)).view(flat.dtype).reshape(values.shape[1:])
+    )
+
+
+def _between(t: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """t s t."""
+    return t * t * s if t.shape[-1] == 1 else t @ s @ t
+
+
 def _moments(w: np.ndarray, rho: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, ...] | None:
     """e, t, 1/t and the mean |w| of each sector's spectrum; None unless all have full rank."""
     weights = hat_weights(w)
-    values, vectors = np.linalg.eigh(np.tensordot(weights, rho, axes=1))
+    values, vectors = np.linalg.eigh(_integral(weights, rho))
     if (values[:, 0] <= _RANK * values[:, -1]).any() or (values[:, -1] <= floor).any():
         return None
     t, t_inverse = (from_eigenvalues(values**power, vectors) for power in (0.5, -0.5))
-    e = t_inverse @ np.tensordot(weights * hat_centers(w), rho, axes=1) @ t_inverse
-    width = (weights * (np.abs(w) + weights)) @ trace(rho).real / values.sum(axis=1)
+    e = t_inverse @ _integral(weights * hat_centers(w), rho) @ t_inverse
+    width = _integral(weights * (np.abs(w) + weights), trace(rho).real) / values.sum(axis=1)
     return hermitian_part(e), hermitian_part(t), t_inverse, width
 
 
@@ -180,6 +194,6 @@ def _missed_weight(
     # A pole of weight W at distances a and b from its neighbours gives them W / a and W / b.
     residue = step * np.minimum(rise / 4, size[1:] * size[:-1] / (size[1:] + size[:-1] + 1e-300))
     missed = np.where(between, share[1:, None] * residue, 0)
-    seen = hat_weights(w) @ trace(rho).real
+    seen = _integral(hat_weights(w), trace(rho).real)
     ratio = missed.sum(axis=0) / (missed.sum(axis=0) + seen + 1e-300)
     return float(ratio.max()), float(w[missed[:, ratio.argmax()].argmax()])

@@ -1,11 +1,12 @@
 """Liouvillian interpolation: the continued fraction with its coefficients taken at k."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._expansion.gaussian import broadened_fraction
+from .._kernel.convolution import GaussianConvolution
 from .._kernel.fraction import continued_fraction
 from .._selfenergy.fraction import chain_poles
 from .._selfenergy.poles import Poles
@@ -27,6 +28,14 @@ class ChainModel(Model):
     def scratch_per_k(self) -> int:
         return super().scratch_per_k + 2 * self.chain.n_levels * self.lattice.n_orbitals**2
 
+    def _with_static(self, static: np.ndarray, fraction: Callable[..., np.ndarray]) -> np.ndarray:
+        """`static` plus ``fraction()``, which lies within the chain's orbitals."""
+        if self.chain.space.whole:
+            return fraction(static=static)
+        sigma = self.chain.space.on_lattice(fraction())
+        sigma += static[:, None]
+        return sigma
+
 
 @dataclass(frozen=True, eq=False)
 class FractionModel(ChainModel):
@@ -43,15 +52,12 @@ class FractionModel(ChainModel):
         return not self.fast.size or self.geometry._harmonics("causal").positive
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
-        static, e, t = self.chain.at(k)
+        static, e, t = self.chain.for_kernel(k)
         if not e.shape[-1]:
             return np.repeat(static[:, None], len(self.z), axis=1)
         weights = self.geometry._harmonics("causal").weights(k)[:, self.used]
-        sigma = self.chain.space.on_lattice(
-            continued_fraction(self.argument, e, t, self.fast, weights)
-        )
-        sigma += static[:, None]
-        return sigma
+        fraction = partial(continued_fraction, self.argument, e, t, self.fast, weights)
+        return self._with_static(static, fraction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +108,31 @@ class GaussianModel(ChainModel):
     def causal(self) -> bool:
         return True
 
+    @property
+    def scratch_per_k(self) -> int:
+        return super().scratch_per_k + len(self._convolution.nodes) * self.lattice.n_orbitals**2
+
+    @cached_property
+    def _convolution(self) -> GaussianConvolution:
+        return GaussianConvolution(self.argument, self.width)
+
+    @cached_property
+    def _remainder(self) -> np.ndarray:
+        """The harmonics of what ends the chain, at the nodes, (0 or 1, n_harmonics, ...)."""
+        nodes, remainders = self._convolution.nodes, self.discrete.remainders
+        if not any(remainder.energies.size for remainder in remainders):
+            return np.zeros(0)
+        values = np.stack([remainder(nodes) for remainder in remainders])
+        return np.ascontiguousarray(self.chain.space.table(values, "causal")[None])
+
     def self_energy(self, k: np.ndarray) -> np.ndarray:
-        static, e, t = self.chain.at(k)
-        n = self.exact
-        dynamic = np.empty((len(k), len(self.z), *e.shape[2:]), dtype=complex)
-        for i, point in enumerate(k):
-            tail = self.discrete.tail(point, e[i, n:], t[i, n:])
-            dynamic[i] = broadened_fraction(self.argument, e[i, :n], t[i, :n], tail, self.width)
-        return static[:, None] + self.chain.space.on_lattice(dynamic)
+        static, e, t = self.chain.for_kernel(k)
+        harmonics, n = self.geometry._harmonics("causal"), self.exact
+        weights = harmonics.weights(k)
+        if not harmonics.positive:  # these are sectors' weights, and a pole's must not be negative
+            weights = np.maximum(weights, 0)
+        nodes = self._convolution.nodes
+        tail = continued_fraction(nodes, e[:, n:], t[:, n:], self._remainder, weights)
+        top = self.argument, e[:, :n], t[:, :n], np.zeros(0), weights
+        fraction = partial(continued_fraction, *top, end=self._convolution(tail))
+        return self._with_static(static, fraction)

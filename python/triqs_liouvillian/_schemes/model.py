@@ -9,7 +9,8 @@ import numpy as np
 
 from .._geometry.base import Geometry
 from .._geometry.lattice import Lattice
-from .._linalg import inverse
+from .._kernel.dyson import dyson
+from .._kernel.sums import summed as summed
 
 M = TypeVar("M", bound="Model")
 
@@ -50,11 +51,11 @@ class Model(ABC):
 
     @abstractmethod
     def self_energy(self, k: np.ndarray) -> np.ndarray:
-        """Sigma_k(z)."""
+        """Sigma_k(z), as a new array."""
 
     def green(self, k: np.ndarray) -> np.ndarray:
         """G_k(z)."""
-        return inverse(self.inverse_bare(k) - self.self_energy(k))
+        return dyson(self.shifted_z(self.charges), self.lattice.fourier(k), self.self_energy(k))
 
     def batches(self, n_k: int) -> Iterator[slice]:
         """Slices of ``range(n_k)`` that are small enough to evaluate in one piece."""
@@ -86,10 +87,11 @@ class GreenFirst(Model):
         """G_k(z)."""
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
-        return self.inverse_bare(k) - inverse(self.green(k))
+        sigma = negative_inverse(self.green(k))
+        sigma += self.inverse_bare(k)
+        return sigma
 
 
-def summed(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """``sum_h weights[k, h] * table[h]``, in real arithmetic."""
-    flat = np.ascontiguousarray(table, dtype=complex).reshape(len(table), -1)
-    return (weights @ flat.view(float)).view(complex).reshape(len(weights), *table.shape[1:])
+def negative_inverse(values: np.ndarray) -> np.ndarray:
+    """``-values^-1``, (n_k, n_z, M, M), which may take the place of `values`."""
+    return dyson(np.zeros(1), np.zeros(1), values)

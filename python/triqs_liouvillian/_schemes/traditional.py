@@ -7,8 +7,10 @@ import numpy as np
 
 from .._geometry.base import Kind
 from .._geometry.folding import Folding
-from .._linalg import dagger, inverse
-from .model import GreenFirst, Model, summed
+from .._kernel.dyson import projected_inverse
+from .._kernel.sums import summed
+from .._linalg import inverse
+from .model import GreenFirst, Model, negative_inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class SigmaModel(Model):
 
     @cached_property
     def _table(self) -> np.ndarray:
-        return np.ascontiguousarray(self.geometry._harmonics(self.kind).table(self.sigma))
+        return np.ascontiguousarray(self.geometry._harmonics(self.kind).table(self.sigma), complex)
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
         return summed(self.geometry._harmonics(self.kind).weights(k), self._table)
@@ -48,7 +50,9 @@ class CumulantModel(Model):
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
         cumulant = summed(self.geometry._harmonics("smooth").weights(k), self._table)
-        return self.shifted_z(self.charges) - inverse(cumulant)
+        sigma = negative_inverse(cumulant)
+        sigma += self.shifted_z(self.charges)
+        return sigma
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,17 +67,21 @@ class GreenModel(GreenFirst):
 
     @property
     def scratch_per_k(self) -> int:
-        return 3 * self.sigma.size
+        return super().scratch_per_k + 4 * self.sigma.shape[-1] ** 2
 
     @cached_property
     def _inverse_cumulant(self) -> np.ndarray:
         return self.shifted_z(np.repeat(self.charges, self.geometry._n_sites)) - self.sigma[0]
 
     def green(self, k: np.ndarray) -> np.ndarray:
-        foldings = self.geometry._superlattices
-        return np.mean([self._green(folding, k) for folding in foldings], axis=0)
+        first, *others = self.geometry._superlattices
+        green = self._green(first, k)
+        for folding in others:
+            green += self._green(folding, k)
+        if others:
+            green /= 1 + len(others)
+        return green
 
     def _green(self, folding: Folding, k: np.ndarray) -> np.ndarray:
-        hopping = folding.lattice.fourier(folding.momenta(k))[:, None]
-        bloch = folding.bloch_states(k)[:, None]
-        return dagger(bloch) @ np.linalg.solve(self._inverse_cumulant - hopping, bloch)
+        hopping = folding.lattice.fourier(folding.momenta(k))
+        return projected_inverse(self._inverse_cumulant, hopping, folding.bloch_states(k))
