@@ -100,6 +100,7 @@ def test_batches_join_up(tmp_path, monkeypatch, dimer, order, scheme):
 
 
 def test_functions_are_never_held_whole(tmp_path, monkeypatch, dimer):
+    monkeypatch.setattr(lattice_functions, "_HELD_BYTES", 2**16)
     monkeypatch.setattr(lattice_functions, "_BATCH_BYTES", 2**17)
     save_wk(tmp_path / "warm.h5", dimer, 4)
     tracemalloc.start()

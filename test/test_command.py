@@ -117,7 +117,7 @@ def test_interruption_leaves_nothing(tmp_path, command, monkeypatch, number):
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_only_on_a_terminal(tmp_path, command, monkeypatch, terminal):
-    monkeypatch.setattr("triqs_liouvillian._archive._PROGRESS_DELAY", 0)
+    monkeypatch.setattr("triqs_liouvillian._command.launcher._PROGRESS_DELAY", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     assert ("0/6" in command("run", write_job(tmp_path, job_text()))[2]) == terminal
 

@@ -1,5 +1,6 @@
 """TRIQS archives, read and written through h5py: TRIQS itself is not needed."""
 
+from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -14,6 +15,7 @@ from ._output.hdf5 import Destination, size_of, write, write_group
 from ._output.lattice_functions import FUNCTIONS, LatticeFunctions
 from ._result import Result
 from ._schemes.solution import Solution
+from ._team import Team
 
 #: What `save_wk` and the command write.
 OUTPUT_KEYS = (*FUNCTIONS, "result", "report")
@@ -21,8 +23,6 @@ SMALLER = "use a coarser `kmesh` or fewer frequencies, or store only the result,
 STORED = {
     cls._hdf5_format_: partial(cls.__factory_from_dict__, "") for cls in (Result, BlockResult)
 }
-
-_PROGRESS_DELAY = 1.0  # seconds; work that is done sooner shows no bar
 
 
 def load(path: str | PathLike[str], key: str) -> Any:
@@ -100,6 +100,7 @@ def save_wk(
     group: str = "",
     order: str = "wk",
     overwrite: bool = False,
+    comm: Any = None,
     progress: bool = False,
 ) -> None:
     """Write what the command writes: ``G_wk``, ``Sigma_wk``, ``result`` and ``report``.
@@ -118,13 +119,16 @@ def save_wk(
         The order of the two meshes.
     overwrite : bool
         Whether to replace those of the four that exist.
+    comm : mpi4py communicator, optional
+        Its ranks all make this call, and share the k points. Rank 0 writes.
     progress : bool
         Whether to show a progress bar.
     """
-    destination = Destination(hdf5.as_path(path), group, OUTPUT_KEYS, overwrite)
-    cure = "save `result.at(numpy.linspace({low}, {high}, 2001))`, or a narrower window"
-    functions = LatticeFunctions(solutions_of(result), kmesh, order, cure)
-    write_output(destination, result, functions, str(result.report), progress)
+    with Team(comm, progress).together() as team:
+        destination = Destination(hdf5.as_path(path), group, OUTPUT_KEYS, overwrite)
+        cure = "save `result.at(numpy.linspace({low}, {high}, 2001))`, or a narrower window"
+        functions = LatticeFunctions(solutions_of(result), kmesh, order, cure)
+        write_output(destination, result, functions, str(result.report), team)
 
 
 def load_from(file: h5py.File, key: str) -> Any:
@@ -147,21 +151,16 @@ def write_output(
     result: Result | BlockResult,
     functions: LatticeFunctions | None,
     report: str,
-    progress: bool,
+    team: Team,
 ) -> None:
     """Write the `OUTPUT_KEYS`; without `functions`, only the result and the report."""
-    from tqdm import tqdm
-
-    tree = result.__reduce_to_dict__()
-    with destination.opened(size_of(tree) + (functions.size if functions else 0), SMALLER) as group:
-        write_group(group, "result", result._hdf5_format_, tree)
-        write(group, "report", report)
+    with ExitStack() as stack:
+        group = None
+        if team.leads:
+            tree = result.__reduce_to_dict__()
+            size = size_of(tree) + (functions.size if functions else 0)
+            group = stack.enter_context(destination.opened(size, SMALLER))
+            write_group(group, "result", result._hdf5_format_, tree)
+            write(group, "report", report)
         if functions is not None:
-            style = {
-                "desc": "G_wk, Sigma_wk",
-                "unit": "k",
-                "delay": _PROGRESS_DELAY,
-                "leave": False,
-            }
-            with tqdm(total=functions.n_k, disable=not progress, **style) as bar:
-                functions.write(group, bar.update)
+            functions.write(group, team)

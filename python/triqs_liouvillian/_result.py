@@ -75,17 +75,20 @@ class Result(Spectroscopy):
 
     def self_energy(self, k: ArrayLike, *, comm: Any = None, progress: bool = False) -> np.ndarray:
         """Sigma_k(w), static part included, (n_k, n_w, M, M)."""
-        return self._solution.evaluate("self_energy", self._momenta(k), team=Team(comm, progress))
+        with Team(comm, progress).together() as team:
+            return self._solution.evaluate("self_energy", self._momenta(k), team=team)
 
     def green(self, k: ArrayLike, *, comm: Any = None, progress: bool = False) -> np.ndarray:
         """``G = [w + i eta + mu - e_k - Sigma_k]^-1``, (n_k, n_w, M, M)."""
-        return self._solution.evaluate("green", self._momenta(k), team=Team(comm, progress))
+        with Team(comm, progress).together() as team:
+            return self._solution.evaluate("green", self._momenta(k), team=team)
 
     def sigma_wk(
         self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
     ) -> Any:
         """Sigma as a TRIQS ``Gf``; see `g_wk`."""
-        return lattice_gf(self._solution, "self_energy", kmesh, order, Team(comm, progress))
+        with Team(comm, progress).together() as team:
+            return lattice_gf(self._solution, "self_energy", kmesh, order, team)
 
     def g_wk(
         self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
@@ -98,7 +101,8 @@ class Result(Spectroscopy):
         order : {"wk", "kw"}
             TPRF wants the frequency first, and TRIQS's plotting the momentum.
         """
-        return lattice_gf(self._solution, "green", kmesh, order, Team(comm, progress))
+        with Team(comm, progress).together() as team:
+            return lattice_gf(self._solution, "green", kmesh, order, team)
 
     def at(self, w: Any) -> "Result":
         """The same interpolation at other frequencies: a number, an array or a TRIQS mesh.
@@ -168,8 +172,7 @@ class Result(Spectroscopy):
         kmesh : MeshBrZone, int or tuple of int, optional
             The default gives a metal's filling at T = 0 to about 1e-3.
         """
-        team = Team(comm, progress)
-        with team.together():
+        with Team(comm, progress).together() as team:
             return occupation.Occupation(self._solution.problem, beta).density(kmesh, team)
 
     def chemical_potential(

@@ -50,8 +50,7 @@ class Spectroscopy:
         kmesh : MeshBrZone, int or tuple of int, optional
             By default a mesh is doubled until the spectrum settles, with a warning if it does not.
         """
-        team = Team(comm, progress)
-        with team.together():
+        with Team(comm, progress).together() as team:
             return local.local_green(self._solution.model, kmesh, team)
 
     def dos(

@@ -17,10 +17,15 @@ _ANNOUNCED = "_known_to_all_ranks"
 
 @dataclass(frozen=True)
 class Team:
-    """The ranks of `comm`, an mpi4py communicator or None, with or without a `progress` bar."""
+    """The ranks of `comm`, an mpi4py communicator or None, with or without a `progress` bar.
+
+    Every public entry opens `together`, and all exchanges happen within it.
+    """
 
     comm: Any = None
     progress: bool = False
+    #: The seconds before a bar appears.
+    delay: float = 0.0
 
     def __post_init__(self) -> None:
         if self.comm is not None and not hasattr(self.comm, "allgather"):
@@ -35,13 +40,13 @@ class Team:
         return self.comm is None or self.comm.rank == 0
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> Iterator["Team"]:
         """A stretch of work in which an error on one rank is raised on all, so that none waits.
 
         Every exchange starts with `_agree`, so wherever the others are, they hear of the error.
         """
         try:
-            yield
+            yield self
         except BaseException as error:
             if self.comm is not None and not hasattr(error, _ANNOUNCED):
                 setattr(error, _ANNOUNCED, True)
@@ -59,11 +64,11 @@ class Team:
         *,
         to_all: bool = True,
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Each batch with its values, of which each rank computes a part. Use within `together`.
+        """Each batch with its values, of which each rank computes a part.
 
         Unless `to_all`, only the leader is given anything.
         """
-        for batch in self._watched(batches, label):
+        for batch in self.watched(batches, label):
             values = self._my_share(function, batch)
             if self.comm is None:
                 yield batch, values
@@ -74,8 +79,8 @@ class Team:
                 yield batch, np.concatenate([part for part in parts if part is not None])
 
     def total(self, function: Callable[[slice], Any], batches: Iterable[slice], label: str) -> Any:
-        """The sum of `function` over the batches, on every rank. Use within `together`."""
-        parts = (self._my_share(function, batch) for batch in self._watched(batches, label))
+        """The sum of `function` over the batches, on every rank."""
+        parts = (self._my_share(function, batch) for batch in self.watched(batches, label))
         total = sum(part for part in parts if part is not None)
         self._agree()
         return total if self.comm is None else sum(self.comm.allgather(total))
@@ -102,7 +107,8 @@ class Team:
         )
         return function(slice(start, stop)) if stop > start else None
 
-    def _watched(self, batches: Iterable[slice], label: str) -> Iterator[slice]:
+    def watched(self, batches: Iterable[slice], label: str) -> Iterator[slice]:
+        """`batches`, with the progress bar if one is wanted."""
         if not (self.progress and self.leads):
             yield from batches
             return
@@ -110,7 +116,11 @@ class Team:
 
         batches = list(batches)
         with tqdm(
-            total=sum(b.stop - b.start for b in batches), desc=label, unit="k", leave=False
+            total=sum(b.stop - b.start for b in batches),
+            desc=label,
+            unit="k",
+            leave=False,
+            delay=self.delay,
         ) as bar:
             for batch in batches:
                 yield batch

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from .._errors import InputError
 from .._output.atomic import check_writable
+from .._team import Team
 from .figures import store
 from .job_file import read_job
 from .run import run
@@ -15,7 +16,7 @@ _JOB = "job.toml"
 _INPUTS = ("plaquette_doped.h5", _JOB)
 
 
-def demo(directory: str) -> None:
+def demo(directory: str, team: Team) -> None:
     """Copy the job and its input into `directory`, and run it there."""
     data = files("triqs_liouvillian") / "_data"
     bundled = {name: (data / name).read_bytes() for name in _INPUTS}
@@ -33,7 +34,7 @@ def demo(directory: str) -> None:
             check_writable(str(folder / name))
             store(str(folder / name), content)
     print("2x2 CDMFT of the doped Hubbard model: U = 8, t' = -0.3, t'' = 0.2, doping 0.065")
-    run(read_job(str(folder / _JOB)))
+    run(read_job(str(folder / _JOB)), team)
     print(f"edit or copy {folder / _JOB}, and start it with `triqs-liouvillian run`")
 
 

@@ -9,7 +9,8 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import replace
 from typing import Any
 
 from .._errors import InputError, LiouvillianWarning
@@ -17,6 +18,7 @@ from .._version import __version__
 from .demo import demo
 from .inspection import inspect
 from .job_file import read_job
+from .launcher import launched_team
 from .run import run
 
 #: The library's advice is in Python, and a job says the same thing differently.
@@ -42,14 +44,23 @@ def main(argv: Sequence[str] | None = None) -> int:
             # What `inspect` prints is a job file, and so UTF-8 in any locale.
             encoding = None if stream.isatty() else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
+    with ExitStack() as stack:
+        return _status(arguments, stack)
+
+
+def _status(arguments: argparse.Namespace, stack: ExitStack) -> int:
     try:
-        with _plain_warnings(), _ending_cleanly():
+        team = launched_team(arguments.serial)
+        if not team.leads:  # all ranks meet the same reports, warnings and errors
+            stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.enter_context(redirect_stderr(io.StringIO()))
+        with _plain_warnings(), _ending_cleanly(), team.together():
             if arguments.command == "run":
-                run(read_job(arguments.job), arguments.overwrite)
-            elif arguments.command == "demo":
-                demo(arguments.directory)
-            else:
+                run(read_job(arguments.job), team, arguments.overwrite)
+            elif arguments.command == "inspect":
                 print(inspect(arguments.file), flush=True)
+            elif team.leads:
+                demo(arguments.directory, replace(team, comm=None))
     except BrokenPipeError:  # as under `head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -75,7 +86,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text)
+        sub = commands.add_parser(name, help=text, description=text)
+        sub.add_argument("--serial", action="store_true", help="work alone, even under mpirun")
+        return sub
 
     job = command("run", "read a TRIQS archive and write the lattice G and Sigma, as a job says")
     job.add_argument("job", help="a TOML file; the paths in it are relative to it")

@@ -1,7 +1,6 @@
 """``run``: check a job, interpolate, and write the archive and the figures."""
 
 import os
-import sys
 import textwrap
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,9 +12,11 @@ from .._errors import InputError, one_of, real_number
 from .._geometry.kmesh import mesh_dims
 from .._input.hdf5 import open_archive, parts_of
 from .._interpolate import interpolate
+from .._observables.stability import stability
 from .._output.hdf5 import Destination
 from .._output.lattice_functions import LatticeFunctions
 from .._selfenergy.frequencies import Frequencies
+from .._team import Team
 from . import setup
 from .figures import figures_of, store
 from .job_file import HOW_TO_OVERWRITE, Job, Table, flag
@@ -38,7 +39,7 @@ class Output:
     w_max: float | None
 
 
-def run(job: Job, overwrite: bool = False) -> None:
+def run(job: Job, team: Team, overwrite: bool = False) -> None:
     """Carry out `job`. Whatever can be checked is checked before the work that takes long."""
     destination = _destination(job, flag(job.output, "overwrite") or overwrite)
     source = job.file(job.input["archive"], "archive")
@@ -46,8 +47,10 @@ def run(job: Job, overwrite: bool = False) -> None:
         values = Values(file)
         arguments = setup.arguments(job, values)
         output = _output(job.output, arguments["cluster"], values)
-        destination.check()
-        figures = figures_of(job, destination.overwrite, [job.path, source, destination.path])
+        figures = []
+        if team.leads:
+            destination.check()
+            figures = figures_of(job, destination.overwrite, [job.path, source, destination.path])
         sigma = self_energy(job.input, values)
 
     result = interpolate(sigma, **arguments, w=_frequencies(sigma, output))
@@ -56,15 +59,16 @@ def run(job: Job, overwrite: bool = False) -> None:
     functions = None
     if output.kmesh is not None:
         functions = LatticeFunctions(solutions_of(written), output.kmesh, output.order, _UNIFORM)
-        destination.check(functions.size, SMALLER)
+        if team.leads:
+            destination.check(functions.size, SMALLER)
 
     print(_summary(result), flush=True)
-    stability = _stability(result, output)
-    print(stability, flush=True)
+    trust = _stability(result, output, team)
+    print(trust, flush=True)
     # In memory first: a figure that cannot be drawn must not leave half of the output behind.
     drawn = {figure.path: figure.drawn(result) for figure in figures}
-    report = f"{written.report}\n{stability}"
-    write_output(destination, written, functions, report, progress=sys.stderr.isatty())
+    report = f"{written.report}\n{trust}"
+    write_output(destination, written, functions, report, team)
     keys = OUTPUT_KEYS if functions else OUTPUT_KEYS[-2:]
     names = ["/".join([*parts_of(destination.group), key]) for key in keys]
     print(f"wrote {', '.join(names)} to {destination.path}")
@@ -96,11 +100,11 @@ def _output(table: Table, cluster: Any, values: Values) -> Output:
     if "matsubara" in table:
         mesh = values.table(table["matsubara"], "matsubara", ["beta", "n_iw"], ["beta"])
         matsubara = Frequencies.matsubara(mesh["beta"], mesh.get("n_iw", 1025))
-    stability = table.get("stability", True)
-    if not isinstance(stability, bool):
-        if not isinstance(stability, dict):
-            raise InputError(f"`stability` is {stability!r}; give true, false or {{w_max = 1.0}}")
-        window = values.table(stability, "stability", ["w_max"], ["w_max"])
+    probe = table.get("stability", True)
+    if not isinstance(probe, bool):
+        if not isinstance(probe, dict):
+            raise InputError(f"`stability` is {probe!r}; give true, false or {{w_max = 1.0}}")
+        window = values.table(probe, "stability", ["w_max"], ["w_max"])
         w_max = real_number(window["w_max"], "w_max", at_least=0)
     return Output(
         kmesh=kmesh,
@@ -108,7 +112,7 @@ def _output(table: Table, cluster: Any, values: Values) -> Output:
         w=values.frequencies(table["w"], "w") if "w" in table else None,
         matsubara=matsubara,
         unfold=unfold,
-        stability=stability is not False,
+        stability=probe is not False,
         w_max=w_max,
     )
 
@@ -141,7 +145,7 @@ def _summary(result: Any) -> str:
     )
 
 
-def _stability(result: Any, output: Output) -> str:
+def _stability(result: Any, output: Output, team: Team) -> str:
     solutions = solutions_of(result)
     if not output.stability:
         text = "not checked"
@@ -149,5 +153,6 @@ def _stability(result: Any, output: Output) -> str:
         text = "does not apply: there is no expansion to vary"
     else:
         window = "" if output.w_max is None else f" for |w| <= {output.w_max:g}"
-        text = f"{result.stability(output.w_max):.2g}{window} (0 is best; above 0.1 is doubtful)"
+        figure = stability(list(solutions.values()), output.w_max, team)
+        text = f"{figure:.2g}{window} (0 is best; above 0.1 is doubtful)"
     return "stability".ljust(27 if None in solutions else 29) + text

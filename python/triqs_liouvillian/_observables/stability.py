@@ -11,17 +11,20 @@ from .._geometry.kmesh import mesh_points
 from .._linalg import spectrum, trace
 from .._schemes.problem import Problem
 from .._schemes.solution import Solution, on_axis
+from .._team import ALONE, Team
 
 LIMIT = 0.1
 _MESH = {1: 96, 2: 24, 3: 10}
 
 
-def stability(solutions: Sequence[Solution], w_max: float | None) -> float:
+def stability(solutions: Sequence[Solution], w_max: float | None, team: Team = ALONE) -> float:
     """The largest distance, over blocks and probes, on a mesh. Warns above `LIMIT`."""
     figures = []
     for solution in solutions:
         ndim = solution.model.lattice.ndim
-        change, weight = _changes(solution, mesh_points([_MESH[ndim]] * ndim, shift=0.5), w_max)
+        change, weight = _changes(
+            solution, mesh_points([_MESH[ndim]] * ndim, shift=0.5), w_max, team
+        )
         figures.append(float(change.sum(axis=1).max() / weight.sum()))
     worst = max(figures)
     if worst > LIMIT:
@@ -35,7 +38,7 @@ def stability(solutions: Sequence[Solution], w_max: float | None) -> float:
 
 def stability_by_k(solution: Solution, k: np.ndarray, w_max: float | None) -> np.ndarray:
     """The largest distance over probes at each of `k`, with the mean weight of these k as unit."""
-    change, weight = _changes(solution, k, w_max)
+    change, weight = _changes(solution, k, w_max, ALONE)
     return change.max(axis=0) / weight.mean()
 
 
@@ -52,30 +55,30 @@ def _probes(problem: Problem) -> list[Chain | LogChain]:
 
 
 def _changes(
-    solution: Solution, k: np.ndarray, w_max: float | None
+    solution: Solution, k: np.ndarray, w_max: float | None, team: Team
 ) -> tuple[np.ndarray, np.ndarray]:
     """``sum_w |A - A_probe|`` (n_probes, n_k) and ``sum_w |A|`` (n_k,)."""
     problem = on_axis(solution.problem, solution.frequencies)
     z = solution.frequencies.z(problem.eta)
     if w_max is not None:
-        z = z[
-            np.abs(solution.frequencies.w) <= real_number(w_max, "w_max", at_least=0) * (1 + 1e-12)
-        ]
+        w_max = real_number(w_max, "w_max", at_least=0)
+        z = z[np.abs(solution.frequencies.w) <= w_max * (1 + 1e-12)]
         if not z.size:
             raise InputError(
                 f"no frequency of the result lies within `w_max` = {w_max:g}; raise it"
             )
     model = problem.model(z)
     others = [replace(problem, expansion=p, tables=None).model(z) for p in _probes(problem)]
-    change, weight = np.zeros((max(1, len(others)), len(k))), np.ones(len(k))
-    for batch in model.batches(len(k) if others else 0):
-        reference = trace(spectrum(model.green(k[batch]))).real
-        weight[batch] = np.abs(reference).sum(axis=1)
-        for i, other in enumerate(others):
-            change[i, batch] = np.abs(trace(spectrum(other.green(k[batch]))).real - reference).sum(
-                axis=1
-            )
-    return change, weight
+    if not others:
+        return np.zeros((1, len(k))), np.ones(len(k))
+
+    def sums(batch: slice) -> np.ndarray:
+        reference, *probed = (trace(spectrum(m.green(k[batch]))).real for m in (model, *others))
+        return np.abs([reference, *(a - reference for a in probed)]).sum(axis=-1).T
+
+    parts = team.shared(sums, model.batches(len(k)), "stability")
+    weight, *changes = np.concatenate([part for _, part in parts]).T
+    return np.array(changes), weight
 
 
 def _advice(problem: Problem) -> str:

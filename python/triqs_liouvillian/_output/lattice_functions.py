@@ -1,6 +1,6 @@
 """G_wk and Sigma_wk in an archive, as TRIQS writes a ``Gf`` on a ``MeshProduct``."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from math import ceil, prod
 from typing import Any
 
@@ -8,13 +8,15 @@ import h5py
 import numpy as np
 
 from .._errors import InputError, one_of, warn
-from .._geometry.kmesh import mesh_dims
+from .._geometry.kmesh import Mesh, mesh_dims
 from .._geometry.lattice import Lattice
 from .._linalg import inverse
+from .._schemes.irreducible import irreducible
 from .._schemes.model import GreenFirst
-from .._schemes.solution import Solution
+from .._schemes.solution import Quantity, Solution
 from .._selfenergy.cauchy import is_uniform
 from .._selfenergy.frequencies import Frequencies
+from .._team import Team
 from .hdf5 import tagged_group, write, write_group, write_names
 from .triqs import UNIFORM
 
@@ -23,6 +25,7 @@ FUNCTIONS = ("G_wk", "Sigma_wk")
 _BATCH_BYTES = 2**24
 _CHUNK_BYTES = 2**20
 _MESH_BYTES = 2**16
+_HELD_BYTES = 2**26  # the points that differ are kept in memory up to this size
 
 
 class LatticeFunctions:
@@ -53,11 +56,6 @@ class LatticeFunctions:
             )
 
     @property
-    def n_k(self) -> int:
-        """The k points of all blocks together."""
-        return sum(map(prod, self._dims.values()))
-
-    @property
     def size(self) -> int:
         """The bytes in the file, with the unused ends of the last chunks."""
         total = 0
@@ -68,26 +66,21 @@ class LatticeFunctions:
             total += points * _bytes_per_point(solution) + 8 * n_w + _MESH_BYTES
         return len(FUNCTIONS) * total
 
-    def write(self, group: h5py.Group, advance: Callable[[int], Any]) -> None:
-        """Add the functions to `group`, and tell `advance` the k points of each batch."""
-        if None not in self._blocks:
+    def write(self, group: h5py.Group | None, team: Team) -> None:
+        """Add the functions to `group`, which only the leader of `team` has."""
+        if group is not None and None not in self._blocks:
             for key in FUNCTIONS:
                 write_group(group, key, "BlockGf", {"block_names": list(self._blocks)})
         for name, solution in self._blocks.items():
-            n_k, dims = prod(self._dims[name]), self._dims[name]
-            step = _chunk(solution, n_k)[1]
             paths = [key if name is None else f"{key}/{name}" for key in FUNCTIONS]
-            datasets = [self._gf(group, path, name) for path in paths]
-            for start in range(0, n_k, step):
-                batch = slice(start, min(start + step, n_k))
-                k = np.transpose(np.unravel_index(np.arange(batch.start, batch.stop), dims)) / dims
-                for dataset, values in zip(datasets, _green_and_sigma(solution, k), strict=True):
+            datasets = [] if group is None else [self._gf(group, path, name) for path in paths]
+            for batch, both in _green_and_sigma(solution, Mesh(self._dims[name]), team):
+                for dataset, values in zip(datasets, both, strict=True):
                     pairs = values[..., None].view(float)
                     if self._order == "wk":
                         dataset[:, batch] = pairs.swapaxes(0, 1)
                     else:
                         dataset[batch] = pairs
-                advance(len(k))
 
     def _gf(self, parent: h5py.Group, key: str, block: str | None) -> h5py.Dataset:
         """Write the meshes of a ``Gf``, and return its empty data."""
@@ -107,14 +100,35 @@ class LatticeFunctions:
         return data
 
 
-def _green_and_sigma(solution: Solution, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Both, (n_k, n_w, M, M), for the price of one: the other follows from Dyson's equation."""
-    inverse_bare = solution.model.inverse_bare(k)
-    if isinstance(solution.model, GreenFirst):
-        green = solution.evaluate("green", k)
-        return green, inverse_bare - inverse(green)
-    sigma = solution.evaluate("self_energy", k)
-    return inverse(inverse_bare - sigma), sigma
+def _green_and_sigma(
+    solution: Solution, mesh: Mesh, team: Team
+) -> Iterator[tuple[slice, tuple[np.ndarray, np.ndarray]]]:
+    """Both, in batches and for the leader only. Dyson's equation gives one from the other."""
+    model, step = solution.model, _chunk(solution, len(mesh))[1]
+    quantity: Quantity = "green" if isinstance(model, GreenFirst) else "self_energy"
+    batches = (slice(start, min(start + step, len(mesh))) for start in range(0, len(mesh), step))
+    team.check_same(mesh.dims, len(model.z), model.mu)
+    points = irreducible(model, mesh, team)
+    parts: Iterable[tuple[slice, np.ndarray]]
+    if (
+        points.images is None
+        or len(points.k) * len(model.z) * _bytes_per_point(solution) > _HELD_BYTES
+    ):
+        parts = team.shared(
+            lambda b: solution.evaluate(quantity, mesh[b]), batches, "writing", to_all=False
+        )
+    else:
+        held, source = solution.evaluate(quantity, points.k, team=team), np.empty(len(mesh), int)
+        source[points.images] = np.arange(len(points.k))
+        parts = ((b, held[source[b]]) for b in team.watched(batches, "writing") if team.leads)
+    for batch, values in parts:
+        bare = model.inverse_bare(mesh[batch])
+        yield (
+            batch,
+            (values, bare - inverse(values))
+            if quantity == "green"
+            else (inverse(bare - values), values),
+        )
 
 
 def _bytes_per_point(solution: Solution) -> int:

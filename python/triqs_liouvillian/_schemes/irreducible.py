@@ -68,15 +68,14 @@ def zone_mean(
     model: Model, mesh: Mesh, of_green: Callable[[np.ndarray], np.ndarray], team: Team, label: str
 ) -> np.ndarray:
     """The mean over `mesh` of ``of_green(G)``, whose first axis is k. G is never held whole."""
-    with team.together():
-        team.check_same(label, mesh.dims, len(model.z), model.mu)
-        points = irreducible(model, mesh, team)
-        weights = points.weights()
+    team.check_same(label, mesh.dims, len(model.z), model.mu)
+    points = irreducible(model, mesh, team)
+    weights = points.weights()
 
-        def part(batch: slice) -> np.ndarray:
-            return np.tensordot(weights[batch], of_green(model.green(points.k[batch])), axes=1)
+    def part(batch: slice) -> np.ndarray:
+        return np.tensordot(weights[batch], of_green(model.green(points.k[batch])), axes=1)
 
-        return np.asarray(team.total(part, model.batches(len(points.k)), label))
+    return np.asarray(team.total(part, model.batches(len(points.k)), label))
 
 
 def _verified(model: Model, group: list[np.ndarray], probes: np.ndarray) -> list[np.ndarray]:

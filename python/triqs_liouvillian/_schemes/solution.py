@@ -45,25 +45,24 @@ class Solution:
         self, quantity: Quantity, k: np.ndarray | Mesh, order: str = "kw", team: Team = ALONE
     ) -> np.ndarray:
         """G or Sigma at `k` (n_k, dimension): (n_k, n_w, M, M), or (n_w, n_k, M, M) for "wk"."""
-        with team.together():
-            model = self.model
-            n_w, m = len(model.z), model.lattice.n_orbitals
-            if team.comm is not None:
-                asked = k.dims if isinstance(k, Mesh) else zlib.crc32(k.tobytes())
-                team.check_same(quantity, asked, n_w, m, model.mu)
-            within_memory(
-                float(len(k)) * n_w * m * m,
-                f"{len(k):,} k points at {n_w:,} frequencies",
-                "use fewer k points, or fewer frequencies through `result.at(w)`",
-            )
-            shape = (n_w, len(k)) if order == "wk" else (len(k), n_w)
-            values = np.empty((*shape, m, m), dtype=complex)
-            by_k = values.swapaxes(0, 1) if order == "wk" else values
-            points = irreducible(model, k, team) if isinstance(k, Mesh) else Irreducible(k)
-            function, batches = getattr(model, quantity), model.batches(len(points.k))
-            for batch, part in team.shared(lambda b: function(points.k[b]), batches, quantity):
-                for places in points.places(batch):
-                    by_k[places] = part
+        model = self.model
+        n_w, m = len(model.z), model.lattice.n_orbitals
+        if team.comm is not None:
+            asked = k.dims if isinstance(k, Mesh) else zlib.crc32(k.tobytes())
+            team.check_same(quantity, asked, n_w, m, model.mu)
+        within_memory(
+            float(len(k)) * n_w * m * m,
+            f"{len(k):,} k points at {n_w:,} frequencies",
+            "use fewer k points, or fewer frequencies through `result.at(w)`",
+        )
+        shape = (n_w, len(k)) if order == "wk" else (len(k), n_w)
+        values = np.empty((*shape, m, m), dtype=complex)
+        by_k = values.swapaxes(0, 1) if order == "wk" else values
+        points = irreducible(model, k, team) if isinstance(k, Mesh) else Irreducible(k)
+        function, batches = getattr(model, quantity), model.batches(len(points.k))
+        for batch, part in team.shared(lambda b: function(points.k[b]), batches, quantity):
+            for places in points.places(batch):
+                by_k[places] = part
         return values
 
 

@@ -11,7 +11,7 @@ Here a set of poles is a pair of arrays: (n,) energies and (d, n) couplings.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import qr
 from scipy.optimize import bisect
 
 from .._errors import InputError, warn
@@ -243,7 +243,7 @@ def _diagonalised(h: np.ndarray, couplings: np.ndarray) -> Pair:
     """The poles of ``couplings (z - h)^-1 couplings^+``."""
     if not h.size:
         return np.zeros(0), couplings
-    values, vectors = eigh(h, overwrite_a=True, driver="evd")
+    values, vectors = np.linalg.eigh(h)
     return values, couplings @ vectors
 
 

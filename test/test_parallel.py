@@ -1,0 +1,156 @@
+"""MPI ranks, threads and the reduction by symmetry all give the serial, plain result."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import reference
+from models import cluster_of, default_result, from_poles, mesh, square, tolerating
+from triqs_liouvillian import DCA, InputError, Poles, interpolate, save_wk
+from triqs_liouvillian._geometry.kmesh import Mesh
+from triqs_liouvillian._kernel.threads import thread_count
+from triqs_liouvillian._schemes.irreducible import irreducible
+
+needs_mpi = pytest.mark.skipif(
+    not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")),
+    reason="mpirun or mpi4py is not installed",
+)
+W = np.linspace(-2, 2, 41)
+JOB = """
+[input]
+archive = "{archive}"
+sigma = "Sigma_w"
+lattice = "lattice"
+mu = "mu"
+eta = 0.1
+[cluster]
+method = "cdmft"
+supercell = [[2]]
+[output]
+archive = "{output}"
+kmesh = 7
+"""
+
+
+def mpirun(ranks, *arguments):
+    # Open MPI's switches for containers and small machines; other launchers ignore them.
+    switches = {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+    }
+    # Python's own copy lacks what an MPI library, loaded by TRIQS, has put into the environment.
+    environment = {**os.environ, **switches}
+    command = ["mpirun", "-n", str(ranks), sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+
+
+@needs_mpi
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_give_the_serial_result_and_share_their_errors(ranks, tmp_path):
+    import mpi_cases
+
+    done = mpirun(ranks, Path(mpi_cases.__file__), tmp_path)
+    assert done.returncode == 0, done.stderr
+    result = mpi_cases.example()
+    expected = mpi_cases.values(result)
+    for rank in range(ranks):
+        found = np.load(tmp_path / f"rank_{rank}.npz")
+        for name, value in expected.items():
+            assert_allclose(found[name], value, rtol=1e-12)
+        assert "exist already" in str(found["exists"])
+        assert "different k points" in str(found["differ"])
+        assert "NaN" in str(found["one bad"])
+    assert np.load(tmp_path / "rank_0.npz")["alone"] == pytest.approx(expected["density"])
+    for name, dims in {"symmetric": (32, 32), "plain": (5, 3)}.items():
+        written = reference.read(tmp_path / f"{name}.h5", "G_wk/data").swapaxes(0, 1)
+        assert_allclose(written, result.green(mesh(*dims)), rtol=1e-9)
+
+
+@needs_mpi
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_command_has_one_writer_and_one_error(ranks, tmp_path):
+    job = tmp_path / "job.toml"
+    job.write_text(JOB.format(archive=reference.path("chain_2"), output="out.h5"))
+    done = mpirun(ranks, "-m", "triqs_liouvillian", "run", job)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("wrote") == done.stdout.count("stability") == 1
+    written = reference.read(tmp_path / "out.h5", "G_wk/up/data").swapaxes(0, 1)
+    assert_allclose(written, default_result("chain_2").green(mesh(7)), rtol=1e-10)
+
+    again = mpirun(ranks, "-m", "triqs_liouvillian", "run", job)  # only the writer looks
+    assert again.returncode != 0
+    assert again.stderr.count("exist already") == 1
+    assert "Traceback" not in again.stderr
+
+
+def test_something_that_is_no_communicator_is_refused():
+    with pytest.raises(InputError, match="mpi4py communicator"):
+        default_result("chain_2").green([0], comm=True)
+
+
+def test_a_progress_bar_comes_only_on_request(capsys):
+    result = default_result("chain_2")
+    result.green(mesh(4))
+    assert capsys.readouterr() == ("", "")
+    result.green(mesh(4), progress=True)
+    assert "0/4" in capsys.readouterr().err
+
+
+def test_threads_respect_omp_num_threads_and_change_nothing(monkeypatch):
+    result = default_result("plaquette_doped")
+    many = result.green(mesh(9, 9))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert thread_count() == 1
+    assert_allclose(result.green(mesh(9, 9)), many, rtol=1e-13)
+
+
+def nematic(strength):
+    patches = [Poles([energy], [1.0]) for energy in (-1, 0, strength, 1)]
+    with tolerating("symmetry"):
+        return interpolate(patches, DCA(square(), "star"), mu=0, eta=0.1, w=W)
+
+
+@pytest.mark.parametrize(
+    ("strength", "dims", "shift", "count"),
+    [
+        (0, (32, 32), 0, 153),
+        (0, (32, 32), 0.5, 136),
+        (0, (32, 30), 0, 17 * 16),
+        (1e-7, (32, 32), 0, 17 * 17),
+    ],
+)
+def test_only_a_symmetry_that_is_really_there_is_used(strength, dims, shift, count):
+    points = irreducible(nematic(strength)._solution.model, Mesh(dims, shift))
+    assert len(points.k) == count
+    assert points.weights().sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("order", ["wk", "kw"])
+@pytest.mark.parametrize("case", ["plaquette", "green", "nematic", "steps"])
+def test_a_reduced_mesh_holds_the_values_of_every_point(case, order, tmp_path):
+    result = {
+        "plaquette": lambda: default_result("plaquette_doped").at(W),
+        "green": lambda: from_poles("plaquette_doped", w=W, scheme="green"),
+        "nematic": lambda: nematic(0.3),
+        "steps": lambda: from_poles(
+            "dca_star_doped", cluster_of("dca_star_doped"), w=W, scheme="none"
+        ),
+    }[case]()
+    k = mesh(24, 24)
+    green = result.green(k)
+    save_wk(tmp_path / "out.h5", result, 24, order=order)
+    for key, expected in [("G_wk", green), ("Sigma_wk", result.self_energy(k))]:
+        expected = expected.swapaxes(0, 1) if order == "wk" else expected
+        assert_allclose(reference.read(tmp_path / "out.h5", f"{key}/data"), expected, atol=1e-9)
+    assert_allclose(result._solution.evaluate("green", Mesh((24, 24))), green, atol=1e-9)
+    assert_allclose(result.local_green(24), green.mean(axis=0), atol=1e-10)
