@@ -54,6 +54,13 @@ def test_poles_are_rebuilt_at_any_depth(name, depth):
     assert largest_im(result.self_energy(mesh(*[6] * result.lattice.ndim))) < 0
 
 
+def test_the_report_counts_the_faint_poles():
+    poles = Poles([-1, 0, 1, 9], [1, 1, 1e-3, 1e-7])
+    report = interpolate(poles, CDMFT(CHAIN, [(1,)]), mu=0, eta=0.1, w=W).report
+    assert report.faint_poles == 1
+    assert "compare with LogChain" in str(report)
+
+
 def test_the_cluster_coefficients_give_the_poles_back():
     rng = np.random.default_rng(0)
     poles, cluster = random_poles(rng, 6, 24), CDMFT(random_lattice(rng, 1, 2), [(3,)])

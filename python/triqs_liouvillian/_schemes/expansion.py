@@ -11,6 +11,7 @@ from .._expansion.log_chain import Level, peel, scales
 from .._expansion.parameters import Chain, LogChain
 from .._geometry.base import Geometry
 from .._kernel.fraction import continued_fraction
+from .._limits import within_memory
 from .._linalg import dagger
 from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.continuum import Continuum
@@ -113,6 +114,8 @@ def expand_continuous(
 
     def add_fast(mode: np.ndarray) -> None:
         tables.append(space.table(mode, "causal").copy())
+        cure = "raise `Lambda` or `omega_min`, or ask for fewer frequencies with `w`"
+        within_memory(float(depth) * tables[0].size, f"the fast modes of {depth} levels", cure)
         if check:
             kept.append(mode[:, checked].copy())
 

@@ -31,6 +31,9 @@ class Report:
         The share of the spectral weight that was negative, and was removed.
     pole_error : float
         The `error` of poles that came from a Dyson inversion.
+    faint_poles : int
+        How many poles hold less than 1e-10 of the weight each. They do not change Sigma, but do
+        change the deep levels of `Chain`, in a way that `stability` does not probe.
     causal : bool
         Whether Im Sigma_k is nowhere positive.
     max_im_sigma : float
@@ -46,6 +49,7 @@ class Report:
     kramers_kronig_error: float | None = None
     noncausal_weight: float | None = None
     pole_error: float | None = None
+    faint_poles: int | None = None
     causal: bool = True
     max_im_sigma: float | None = None
     warnings: tuple[str, ...] = ()
@@ -61,6 +65,11 @@ class Report:
             "Kramers-Kronig error": _formatted(self.kramers_kronig_error),
             "non-causal weight removed": _formatted(self.noncausal_weight),
             "error of the poles": _formatted(self.pole_error),
+            "faint poles": (
+                f"{self.faint_poles}, which affect the fine structure; compare with LogChain"
+                if self.faint_poles
+                else None
+            ),
             "causal result": (
                 f"{causal}, by construction"
                 if self.max_im_sigma is None

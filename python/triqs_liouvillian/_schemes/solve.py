@@ -13,6 +13,7 @@ from .._expansion.parameters import Chain, LogChain
 from .._geometry.base import Geometry
 from .._geometry.kmesh import mesh_points
 from .._linalg import eigenvalues, read_only, spectrum
+from .._selfenergy.compress import compressed
 from .._selfenergy.continuum import Continuum, made_causal, static_part
 from .._selfenergy.doubts import kramers_kronig_error, matsubara_doubts, sampled_doubts
 from .._selfenergy.fraction import ContinuedFraction
@@ -55,6 +56,8 @@ def solve(problem: Problem, frequencies: Frequencies | None, doubts: list[str]) 
     if problem.tables is not None and quality is not None:
         figures |= {"levels": problem.tables.chain.n_levels, "rebuild_error": quality.rebuild_error}
         doubts += _expansion_doubts(problem, quality)
+    if problem.has_poles and isinstance(problem.expansion, Chain):
+        figures["faint_poles"] = sum(map(_faint_poles, problem.sectors))
     figures |= _causality(on_axis(problem, frequencies).model(z), problem, doubts)
     report = Report(
         scheme=problem.scheme,
@@ -156,6 +159,11 @@ def _chosen_expansion(problem: Problem) -> Chain | LogChain | None:
             )
         return expansion
     return with_defaults(expansion or LogChain(), as_continua(problem.sectors, problem.eta))
+
+
+def _faint_poles(poles: Poles) -> int:
+    weights = (np.abs(compressed(poles.energies, poles.couplings)[1]) ** 2).sum(axis=0)
+    return int(np.count_nonzero(weights < 1e-10 * weights.sum()))
 
 
 def _expansion_doubts(problem: Problem, quality: Quality) -> list[str]:

@@ -46,8 +46,8 @@ def sampled_doubts(sectors: Sequence[Continuum], removed: float) -> list[str]:
     floor = _constant_damping(sectors)
     if floor:
         doubts.append(
-            f"Im Sigma tends to {-floor:.3g} at both ends of the window, as when a solver returns "
-            f"Sigma - i eta; if so, pass `eta={floor:.3g}, includes_eta=True`, or the broadening "
+            f"Im Sigma tends to {-floor:.2g} at both ends of the window, as when a solver returns "
+            f"Sigma - i eta; if so, pass `eta={floor:.2g}, includes_eta=True`, or the broadening "
             "counts twice"
         )
         rho = rho - floor / np.pi * sum(sector.size for sector in sectors)
@@ -92,7 +92,7 @@ def _constant_damping(sectors: Sequence[Continuum]) -> float:
     """The constant to which -Im Sigma tends in every orbital, or 0 if it falls off.
 
     Away from the spectrum, Im Sigma(w + i eta) is eta times the slope of Re Sigma. What is left
-    of it near the edges, if it is flat, is the constant.
+    of it near the edges, in the least damped orbital, is the constant if it is flat.
     """
     w = sectors[0].w
     outer = np.abs(2 * w - w[0] - w[-1]) > 0.8 * (w[-1] - w[0])
@@ -100,13 +100,13 @@ def _constant_damping(sectors: Sequence[Continuum]) -> float:
     if outer.sum() < 6:
         return 0.0
     mean = np.mean([trace(sector.data) / sector.size for sector in sectors], axis=0)
-    damping = -mean.imag[outer]
+    least = np.pi * np.min([eigenvalues(spectrum(s.data))[:, 0] for s in sectors], axis=0)
+    damping = least[outer]
     terms = np.stack([np.ones(outer.sum()), np.gradient(mean.real, w)[outer]], axis=1)
     fit = np.linalg.lstsq(terms, damping, rcond=None)[0]
-    flat = np.median(np.abs(terms @ fit - damping)) < 0.01 * fit[0]
-    least = min(np.pi * eigenvalues(spectrum(sector.data)).min() for sector in sectors)
+    flat = np.median(np.abs(terms @ fit - damping)) < 0.02 * fit[0]
     significant = fit[0] > max(0.3 * damping.min(), 1e-5 * (w[-1] - w[0]))
-    return float(fit[0]) if flat and significant and least > 0.9 * fit[0] else 0.0
+    return float(fit[0]) if flat and significant and least.min() > 0.9 * fit[0] else 0.0
 
 
 def _window_doubt(w: np.ndarray, rho: np.ndarray) -> str | None:
