@@ -173,7 +173,7 @@ def test_demo(tmp_path, command):
 
 def test_demo_runs_again_and_spares_the_users_files(tmp_path, command, monkeypatch):
     jobs = []
-    monkeypatch.setattr(demo, "run", jobs.append)
+    monkeypatch.setattr(demo, "run", lambda job, team: jobs.append(job))
     command("demo", "a")
     (tmp_path / "a/lattice.h5").write_text("the demo's own")
     command("demo", "a")
