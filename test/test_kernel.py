@@ -53,7 +53,7 @@ def test_kernel_is_the_corner_of_the_dense_inverse(seed, m, levels, n_z):
 def test_kernel_adds_the_fast_modes_of_the_last_levels(m, n_fast):
     rng = np.random.default_rng(4)
     e, t = np.reshape([random_hermitian(rng, m) for _ in range(400)], (2, 50, 4, m, m))
-    z, weights = np.linspace(-2, 2, 70), rng.random((50, 3))
+    z, weights = np.linspace(-2, 2, 70), np.maximum(rng.normal(size=(50, 3)), 0)
     fast = rng.normal(size=(n_fast, 3, 70, m, m)) - 3j * np.eye(m)
     modes = np.concatenate([np.zeros((5 - n_fast, 3, 70, m, m)), fast])
     modes = np.einsum("kh,nhzab->nkzab", weights, modes)
@@ -79,7 +79,10 @@ def test_kernel_adds_a_static_part_and_an_end(m, levels):
     e, t = np.reshape([random_hermitian(rng, m) for _ in range(14)], (2, 7, 1, m, m))
     z, static, end = np.arange(11.0), random_complex(rng, 7, m, m), random_complex(rng, 7, 11, m, m)
     x = t @ np.linalg.inv(z[:, None, None] * np.eye(m) - e - end) @ t if levels else end
-    found = plain_fraction(z, e[:, :levels], t[:, :levels], static=static, end=end)
+    # Weights that vanish here and there make the kernel reorder the momenta.
+    fast, weights = np.zeros((1, 2, 11, m, m)), rng.integers(2, size=(7, 2))
+    e, t = e[:, :levels], t[:, :levels]
+    found = continued_fraction(z, e, t, fast, weights, static=static, end=end)
     assert_allclose(found, static[:, None] + x, atol=1e-11)
 
 
@@ -209,3 +212,9 @@ def test_threads_change_no_digit(monkeypatch, n_k, n_w, m, options):
     alone = result.green(k)
     monkeypatch.setattr(threads, "thread_count", lambda: 3)
     assert_array_equal(result.green(k), alone)
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_kernel_takes_no_momenta(m):
+    e = np.zeros((0, 3, m, m))
+    assert plain_fraction(np.ones(5), e, e).shape == (0, 5, m, m)

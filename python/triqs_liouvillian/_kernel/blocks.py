@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .lanes import N_K, N_Z, along_k, any_less, load, scratch, squared, store, where_less
+from .lanes import N_K, N_Z, along_k, any_less, load, scratch, split, squared, store, where_less
 from .threads import compiled, in_threads
 
 #: A part of the plane of points: the first momentum, the end of the momenta, and likewise for z.
@@ -42,6 +42,9 @@ def read_strip(table: np.ndarray, start: int, strip: np.ndarray) -> None:
     """Copy the frequencies from `start` on. Spare lanes repeat the last."""
     count, n_z, m, _ = table.shape
     for n in range(count):
+        if m == 1 and start + N_Z <= n_z:
+            split(table, (n, start), strip, (n,))
+            continue
         for a in range(m):
             for b in range(m):
                 for j in range(N_Z):
@@ -50,28 +53,30 @@ def read_strip(table: np.ndarray, start: int, strip: np.ndarray) -> None:
 
 
 @compiled
-def read_block(values: np.ndarray, k: int, start: int, x: np.ndarray) -> None:
-    """The matrices `values` (n_k, n_z, M, M) from (k, start) on, into the lanes `x`."""
+def read_block(values: np.ndarray, rows: np.ndarray, k: int, start: int, x: np.ndarray) -> None:
+    """The matrices ``values[rows]``, (n_k, n_z, M, M), from (k, start) on, into the lanes `x`."""
     n_k, n_z, m, _ = values.shape
     for i in range(N_K):
-        row = k + i if k + i < n_k else n_k - 1
-        for a in range(m):
-            for b in range(m):
-                for j in range(N_Z):
-                    value = values[row, start + j if start + j < n_z else n_z - 1, a, b]
-                    x[a, b, 0, i * N_Z + j], x[a, b, 1, i * N_Z + j] = value.real, value.imag
+        row = rows[k + i if k + i < n_k else n_k - 1]
+        for j in range(N_Z):
+            column, lane = np.uintp(start + j if start + j < n_z else n_z - 1), i * N_Z + j
+            for a in range(m):
+                for b in range(m):
+                    value = values[row, column, a, b]
+                    x[a, b, 0, lane], x[a, b, 1, lane] = value.real, value.imag
 
 
 @compiled
-def write_block(x: np.ndarray, k: int, start: int, values: np.ndarray) -> None:
+def write_block(x: np.ndarray, rows: np.ndarray, k: int, start: int, values: np.ndarray) -> None:
     """The reverse of `read_block`."""
     n_k, n_z, m, _ = values.shape
     for i in range(N_K if k + N_K < n_k else n_k - k):
+        row = rows[k + i]
         for a in range(m):
             for b in range(m):
                 for j in range(N_Z if start + N_Z < n_z else n_z - start):
-                    lane = i * N_Z + j
-                    values[k + i, start + j, a, b] = complex(x[a, b, 0, lane], x[a, b, 1, lane])
+                    column, lane = np.uintp(start + j), np.uintp(i * N_Z + j)
+                    values[row, column, a, b] = complex(x[a, b, 0, lane], x[a, b, 1, lane])
 
 
 @compiled

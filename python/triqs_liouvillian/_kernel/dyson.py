@@ -27,12 +27,13 @@ def dyson(of_z: np.ndarray, of_k: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     of_z = operand(np.broadcast_to(of_z, (1, n_z, m, m)))
     of_k = operand(np.broadcast_to(of_k, (n_k, m, m)))
     values = np.require(sigma, complex, ["C", "W"])
+    rows = np.arange(n_k, dtype=np.uintp)
 
     def task(region: Region) -> None:
         if m == 1:
             _scalar_dyson(region, of_z, of_k, values)
         else:
-            _matrix_dyson(region, of_z, of_k, strip_for(of_z), scratch(m, 2 * m), values)
+            _matrix_dyson(region, of_z, of_k, strip_for(of_z), scratch(m, 2 * m), rows, values)
 
     over_plane(task, n_k, n_z, 8 * m**3 + 30 * m**2)
     return values
@@ -46,11 +47,11 @@ def projected_inverse(of_z: np.ndarray, of_k: np.ndarray, states: np.ndarray) ->
     (n_k, d, m), n_z = states.shape, len(of_z)
     of_z, of_k, kets = operand(of_z[None]), operand(of_k), operand(states)
     bras = operand(states.conj().swapaxes(1, 2)[:, None])
-    out = np.empty((n_k, n_z, m, m), dtype=complex)
+    rows, out = np.arange(n_k, dtype=np.uintp), np.empty((n_k, n_z, m, m), dtype=complex)
 
     def task(region: Region) -> None:
         lanes = strip_for(of_z), scratch(d, d + m), scratch(m, m)
-        _projected_inverse(region, of_z, of_k, bras, kets, *lanes, out)
+        _projected_inverse(region, of_z, of_k, bras, kets, *lanes, rows, out)
 
     over_plane(task, n_k, n_z, 3 * d * d * (d + 3 * m))
     return out
@@ -73,13 +74,14 @@ def _matrix_dyson(
     of_k: np.ndarray,
     strip: np.ndarray,
     system: np.ndarray,
+    rows: np.ndarray,
     values: np.ndarray,
 ) -> None:
     m = system.shape[0]
     for k in range(region[0], region[1], N_K):
         for start in range(region[2], region[3], N_Z):
             read_strip(of_z, start, strip)
-            read_block(values, k, start, system)
+            read_block(values, rows, k, start, system)
             for a in range(m):
                 for b in range(m):
                     bare = along_z(strip, (0, a, b)) - along_k(of_k, (k, a, b))
@@ -89,7 +91,7 @@ def _matrix_dyson(
             for a in range(m):
                 for b in range(m):
                     store(system, (a, b), load(system, (a, m + b)))
-            write_block(system, k, start, values)
+            write_block(system, rows, k, start, values)
 
 
 @compiled
@@ -102,6 +104,7 @@ def _projected_inverse(
     strip: np.ndarray,
     system: np.ndarray,
     x: np.ndarray,
+    rows: np.ndarray,
     out: np.ndarray,
 ) -> None:
     d, m = kets.shape[1], kets.shape[2]
@@ -115,4 +118,4 @@ def _projected_inverse(
                     store(system, (a, d + b), along_k(kets, (k, a, b)))
             solve(system)
             multiply(bras, k, np.intp(0), system, x)
-            write_block(x, k, start, out)
+            write_block(x, rows, k, start, out)

@@ -3,6 +3,8 @@
 One strip of the fast modes serves all k before the next is read, which keeps it in the cache.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .blocks import (
@@ -19,6 +21,22 @@ from .blocks import (
 )
 from .lanes import N_K, N_Z, along_k, along_z, conjugate, filled, load, scratch, squared, store
 from .threads import compiled
+
+
+class _Tables(NamedTuple):
+    """The operands, with the momenta in the order `rows`."""
+
+    z: np.ndarray
+    static: np.ndarray
+    e: np.ndarray
+    t: np.ndarray  # squared, for one orbital
+    fast: np.ndarray  # (n_fast * n_harmonics, n_z, M, M)
+    first_fast: int
+    weights: np.ndarray
+    needed: np.ndarray  # for each block of momenta, first the harmonics that have any weight,
+    n_needed: np.ndarray  # and their number
+    end: np.ndarray  # in the caller's order
+    rows: np.ndarray
 
 
 def continued_fraction(
@@ -47,101 +65,112 @@ def continued_fraction(
         Added to F_N.
     """
     n_k, n_levels, m, _ = e.shape
-    n_z, first_fast = len(z), n_levels + 1 - len(fast)
-    z = operand(z + INFINITESIMAL).reshape(1, n_z, 1, 1)
-    fast = operand(fast).reshape(len(fast) * weights.shape[1], n_z, m, m)
-    static = operand(np.zeros((n_k, m, m)) if static is None else static)
-    end = operand(np.zeros((0, n_z, m, m)) if end is None else end)
-    e, t = (operand(e.real, float), operand(t.real**2, float)) if m == 1 else map(operand, (e, t))
-    tables = z, static, e, t, fast, operand(weights, float), first_fast, end
+    n_z, n_harmonics = len(z), weights.shape[1]
+    rows, needed, n_needed = _by_needed_harmonics(weights)
+    e, t = (e.real, t.real**2) if m == 1 else (e, t)
+    tables = _Tables(
+        z=operand(z + INFINITESIMAL).reshape(1, n_z, 1, 1),
+        static=operand(np.zeros((n_k, m, m)) if static is None else static[rows]),
+        e=operand(e[rows], float if m == 1 else complex),
+        t=operand(t[rows], float if m == 1 else complex),
+        fast=operand(fast).reshape(len(fast) * n_harmonics, n_z, m, m),
+        first_fast=n_levels + 1 - len(fast),
+        weights=operand(weights[rows], float),
+        needed=operand(needed, np.intp),
+        n_needed=operand(n_needed, np.intp),
+        end=operand(np.zeros((0, n_z, m, m)) if end is None else end),
+        rows=np.arange(n_k, dtype=np.uintp)[rows],
+    )
     out = np.empty((n_k, n_z, m, m), dtype=complex)
 
     def task(region: Region) -> None:
-        lanes = strip_for(z), strip_for(fast), scratch(m, m)
+        lanes = strip_for(tables.z), strip_for(tables.fast), scratch(m, m)
         if m == 1:
-            _scalar_fraction(region, *tables, *lanes, out)
+            _scalar_fraction(region, tables, *lanes, out)
         else:
-            _matrix_fraction(region, *tables, *lanes, scratch(m, 2 * m), out)
+            _matrix_fraction(region, tables, *lanes, scratch(m, 2 * m), out)
 
-    over_plane(task, n_k, n_z, m * m * (8 * m * n_levels + 2 * len(fast) + 8))
+    over_plane(task, n_k, n_z, m * m * (8 * m * n_levels + 2 * len(tables.fast) + 8))
     return out
+
+
+def _by_needed_harmonics(weights: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray, np.ndarray]:
+    """An order of the momenta in which a block shares its vanishing weights, and what it needs.
+
+    A patch has no weight in much of the zone, and its fast modes can be left out there.
+    """
+    present = weights != 0
+    rows = slice(None) if present.all() else np.lexsort(present.T)
+    in_block = np.logical_or.reduceat(present[rows], np.arange(0, len(weights), N_K))
+    return rows, np.argsort(~in_block, axis=1, kind="stable"), in_block.sum(axis=1)
 
 
 @compiled
 def _scalar_fraction(
     region: Region,
-    z: np.ndarray,
-    static: np.ndarray,
-    e: np.ndarray,
-    t_squared: np.ndarray,
-    fast: np.ndarray,
-    weights: np.ndarray,
-    first_fast: int,
-    end: np.ndarray,
+    tables: _Tables,
     z_strip: np.ndarray,
     fast_strip: np.ndarray,
     block: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    z, static, e, t_squared, fast, first_fast, weights, needed, n_needed, end, rows = tables
     n_levels, n_harmonics = e.shape[1], weights.shape[1]
     for start in range(region[2], region[3], N_Z):
         read_strip(z, start, z_strip)
         read_strip(fast, start, fast_strip)
         for k in range(region[0], region[1], N_K):
+            group, count = k // N_K, n_needed[k // N_K]
             store(block, (0, 0), 0j)
             if end.size:
-                read_block(end, k, start, block)
+                read_block(end, rows, k, start, block)
             # x is kept as a product, so that the next level's sums need not wait for the division.
             direction, factor = load(block, (0, 0)), filled(1.0)
             for n in range(n_levels, 0, -1):
                 d = along_z(z_strip, (0,)) - along_k(e, (k, n - 1))
-                if n >= first_fast:
-                    row = (n - first_fast) * n_harmonics
-                    for h in range(n_harmonics):
-                        d -= along_k(weights, (k, h)) * along_z(fast_strip, (row + h,))
+                for i in range(count if n >= first_fast else 0):
+                    h = needed[group, i]
+                    mode = along_z(fast_strip, ((n - first_fast) * n_harmonics + h,))
+                    d -= along_k(weights, (k, h)) * mode
                 d -= factor * direction
                 direction, factor = conjugate(d), along_k(t_squared, (k, n - 1)) / squared(d)
             x = factor * direction
             for h in range(n_harmonics if first_fast == 0 else 0):
                 x += along_k(weights, (k, h)) * along_z(fast_strip, (h,))
             store(block, (0, 0), x + along_k(static, (k,)))
-            write_block(block, k, start, out)
+            write_block(block, rows, k, start, out)
 
 
 @compiled
 def _matrix_fraction(
     region: Region,
-    z: np.ndarray,
-    static: np.ndarray,
-    e: np.ndarray,
-    t: np.ndarray,
-    fast: np.ndarray,
-    weights: np.ndarray,
-    first_fast: int,
-    end: np.ndarray,
+    tables: _Tables,
     z_strip: np.ndarray,
     fast_strip: np.ndarray,
     x: np.ndarray,
     system: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    z, static, e, t, fast, first_fast, weights, needed, n_needed, end, rows = tables
     n_levels, m, n_harmonics = e.shape[1], e.shape[2], weights.shape[1]
     for start in range(region[2], region[3], N_Z):
         read_strip(z, start, z_strip)
         read_strip(fast, start, fast_strip)
         for k in range(region[0], region[1], N_K):
+            group, count = k // N_K, n_needed[k // N_K]
             for a in range(m):
                 for b in range(m):
                     store(x, (a, b), 0j)
             if end.size:
-                read_block(end, k, start, x)
+                read_block(end, rows, k, start, x)
             for n in range(n_levels, -1, -1):
-                row = (n - first_fast) * n_harmonics
                 for a in range(m):
                     for b in range(m):
                         below = load(x, (a, b))
-                        for h in range(n_harmonics if n >= first_fast else 0):
-                            below += along_k(weights, (k, h)) * along_z(fast_strip, (row + h, a, b))
+                        for i in range(count if n >= first_fast else 0):
+                            h = needed[group, i]
+                            mode = along_z(fast_strip, ((n - first_fast) * n_harmonics + h, a, b))
+                            below += along_k(weights, (k, h)) * mode
                         if n == 0:
                             store(x, (a, b), below + along_k(static, (k, a, b)))
                             continue
@@ -151,4 +180,4 @@ def _matrix_fraction(
                 if n > 0:
                     solve(system)
                     multiply(t, k, n - 1, system, x)
-            write_block(x, k, start, out)
+            write_block(x, rows, k, start, out)

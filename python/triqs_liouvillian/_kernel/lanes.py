@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.core import cgutils
 from numba.extending import (
@@ -94,7 +94,7 @@ def _unpacked(builder: Any, kind: Any, value: Any) -> _Parts:
 
 
 def _shuffled(builder: Any, vector: Any, order: Sequence[int]) -> Any:
-    indices = ir.Constant(ir.VectorType(ir.IntType(32), N_LANES), list(order))
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     return builder.shuffle_vector(vector, vector, indices)
 
 
@@ -221,10 +221,10 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Sequence[
     return cgutils.get_item_pointer(context, builder, kind, view, index)
 
 
-def _halves(context: Any, builder: Any, signature: Any, values: Any, lanes: int) -> list[Any]:
+def _halves(context: Any, builder: Any, kind: Any, values: Any, lanes: int) -> list[Any]:
     """The addresses of the real and imaginary lanes at an index into a `scratch` array."""
     index = cgutils.unpack_tuple(builder, values[1])
-    first = _address(context, builder, signature.args[0], values[0], index)
+    first = _address(context, builder, kind, values[0], index)
     vector = ir.VectorType(ir.DoubleType(), lanes).as_pointer()
     return [builder.bitcast(builder.gep(first, [cgutils.intp_t(i)]), vector) for i in (0, lanes)]
 
@@ -238,7 +238,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The complex lanes at the tuple `index` of a `scratch` array."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        halves = _halves(context, builder, signature, values, N_LANES)
+        halves = _halves(context, builder, array, values, N_LANES)
         return _Parts(*(builder.load(half, align=8) for half in halves)).packed(builder)
 
     return _COMPLEX(array, _index(index)), emit
@@ -249,7 +249,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Put the complex `value` where `load` finds it."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        halves = _halves(context, builder, signature, values, N_LANES)
+        halves = _halves(context, builder, array, values, N_LANES)
         for part, half in zip(_unpacked(builder, value, values[2]), halves, strict=True):
             builder.store(part, half, align=8)
 
@@ -261,12 +261,28 @@ def along_z(typing: Any, strip: Any, index: Any) -> Any:
     """Lanes that vary with frequency alone, from a `scratch` array of `N_Z` lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        halves = _halves(context, builder, signature, values, N_Z)
+        halves = _halves(context, builder, strip, values, N_Z)
         order = list(range(N_Z)) * N_K
         parts = (_shuffled(builder, builder.load(half, align=8), order) for half in halves)
         return _Parts(*parts).packed(builder)
 
     return _COMPLEX(strip, _index(index)), emit
+
+
+@_intrinsic
+def split(typing: Any, source: Any, index: Any, target: Any, place: Any) -> Any:
+    """Copy `N_Z` adjacent complex numbers into a `scratch` array of `N_Z` lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = _address(
+            context, builder, source, values[0], cgutils.unpack_tuple(builder, values[1])
+        )
+        pairs = ir.VectorType(ir.DoubleType(), 2 * N_Z).as_pointer()
+        numbers = builder.load(builder.bitcast(first, pairs), align=8)
+        for part, half in enumerate(_halves(context, builder, target, values[2:], N_Z)):
+            builder.store(_shuffled(builder, numbers, range(part, 2 * N_Z, 2)), half, align=8)
+
+    return types.none(source, _index(index), target, _index(place)), emit
 
 
 @_intrinsic
