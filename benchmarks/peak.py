@@ -16,12 +16,13 @@ from triqs_liouvillian._kernel.dyson import dyson, projected_inverse
 from triqs_liouvillian._kernel.fraction import continued_fraction
 from triqs_liouvillian._kernel.lanes import N_LANES, filled, load, scratch, store
 from triqs_liouvillian._kernel.sums import summed
+from triqs_liouvillian._kernel.threads import in_threads
 
 _STEPS = 200_000
 _N_Z = 2000
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def multiply_adds(lanes):
     x = load(lanes, (0,))
     for _ in range(_STEPS):
@@ -35,6 +36,13 @@ def divisions(lanes):
     for _ in range(_STEPS):
         x = x / filled(1.0000001)
     store(lanes, (0,), x)
+
+
+def without_memory():
+    """Arithmetic in registers alone, shared among the package's threads."""
+    in_threads(
+        lambda s: [multiply_adds(scratch(1)) for _ in range(s.start, s.stop)], 512, _STEPS * N_LANES
+    )
 
 
 def solving(d, columns):

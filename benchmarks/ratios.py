@@ -6,6 +6,7 @@ from functools import partial
 
 import cases
 import numpy as np
+import peak
 import plain
 from cases import fastest, momenta, verdict
 
@@ -54,19 +55,29 @@ def show_ratios():
         yield holds
 
 
-def show_threads():
-    print("\nTwo threads against one (target 1.7)")
-
-    def with_threads(count, call):
-        os.environ["OMP_NUM_THREADS"] = str(count)
+def two_threads(call):
+    """The gain from the least times, its median over the turns, and the cores kept busy."""
+    wall, busy = np.empty((2, 9, 2))
+    for turn, second in np.ndindex(wall.shape):
+        os.environ["OMP_NUM_THREADS"] = str(1 + second)
+        start, used = time.perf_counter(), time.process_time()
         call()
+        wall[turn, second] = time.perf_counter() - start
+        busy[turn, second] = (time.process_time() - used) / wall[turn, second]
+    one, two = wall.T
+    return one.min() / two.min(), np.median(one / two), np.median(busy[:, 1])
 
-    for name, result, method, _, n_k, _, target in rows():
-        call = partial(getattr(result, method), momenta(2 * n_k))
-        calls = [partial(with_threads, count, call) for count in (1, 2)]
-        one, two = fastest(*calls, clock=time.perf_counter)
-        holds = one / two >= 1.7 or target < 10  # the target is that of the fraction's kernels
-        print(f"{name + ': ' + method:46}{one / two:9.2f}{verdict(holds)}")
+
+def show_threads():
+    print(f"\n{'Two threads against one (target 1.7)':46}{'fastest':>9}{'median':>9}{'busy':>9}")
+    calls = [("the machine: no memory, nothing serial", peak.without_memory, False)]
+    for name, result, method, function, n_k, _, _ in rows():
+        call = partial(getattr(result, method), momenta(n_k))
+        calls.append((f"{name}: {method}", call, function in (plain.fraction, plain.green)))
+    for name, call, has_target in calls:
+        gain, median, busy = two_threads(call)
+        holds = gain >= 1.7 or not has_target
+        print(f"{name:46}{gain:9.2f}{median:9.2f}{busy:9.2f}{verdict(holds)}")
         yield holds
 
 

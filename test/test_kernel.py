@@ -1,5 +1,9 @@
 """Each compiled kernel against a slow, plain answer."""
 
+import multiprocessing
+import os
+import threading
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -218,3 +222,26 @@ def test_threads_change_no_digit(monkeypatch, n_k, n_w, m, options):
 def test_kernel_takes_no_momenta(m):
     e = np.zeros((0, 3, m, m))
     assert plain_fraction(np.ones(5), e, e).shape == (0, 5, m, m)
+
+
+def test_an_error_in_any_piece_reaches_the_caller(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 3)
+    for bad in range(6):
+        with pytest.raises(ZeroDivisionError):
+            threads.in_threads(lambda piece, bad=bad: 1 / (piece.start - bad), 6, 10**9)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+def test_threads_work_after_a_fork(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+
+    def meet():
+        barrier = threading.Barrier(2, timeout=20)
+        threads.in_threads(lambda piece: barrier.wait(), 2, 10**9)
+
+    meet()
+    child = multiprocessing.get_context("fork").Process(target=meet)
+    child.start()
+    child.join()
+    assert child.exitcode == 0

@@ -21,12 +21,17 @@ def operand(a: np.ndarray, dtype: type = complex) -> np.ndarray:
     return view
 
 
-def over_plane(task: Callable[[Region], object], n_k: int, n_z: int, work: int) -> None:
-    """Run `task` on regions of whole blocks that cover all points, at `work` operations a point."""
+def over_plane(
+    task: Callable[[Region], object], n_k: int, n_z: int, work: int, by_k: bool = False
+) -> None:
+    """Run `task` on regions of whole blocks that cover all points, at `work` operations a point.
+
+    Threads that share out the frequencies each read only their own part of the tables. A task that
+    mostly streams through its points should ask for `by_k`.
+    """
     rows, columns = -(-n_k // N_K), -(-n_z // N_Z)
     work *= N_K * N_Z
-    # Threads that share out the frequencies each read only their own part of the tables.
-    if columns >= min(rows, 64):
+    if columns >= min(rows, 64) and not by_k:
         in_threads(lambda s: task((0, n_k, s.start * N_Z, s.stop * N_Z)), columns, rows * work)
     else:
         in_threads(lambda s: task((s.start * N_K, s.stop * N_K, 0, n_z)), rows, columns * work)

@@ -35,7 +35,7 @@ def dyson(of_z: np.ndarray, of_k: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         else:
             _matrix_dyson(region, of_z, of_k, strip_for(of_z), scratch(m, 2 * m), rows, values)
 
-    over_plane(task, n_k, n_z, 8 * m**3 + 30 * m**2)
+    over_plane(task, n_k, n_z, 8 * m**3 + 30 * m**2, by_k=True)
     return values
 
 

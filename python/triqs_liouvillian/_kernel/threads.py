@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import numba
 
-_MIN_WORK = 2_000_000  # operations below which starting a thread does not pay
+_MIN_WORK = 2_000_000  # operations below which handing work to a thread does not pay
+_PIECES = 16  # for each thread, so that a core that is slow or late simply takes fewer
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,9 +34,25 @@ def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> N
     Plain threads, unlike Numba's parallel loops, survive a fork and may be started from several
     of the user's threads at once.
     """
-    n = min(thread_count(), count, 1 + count * work_each // _MIN_WORK)
-    if n <= 1:
+    n_threads = thread_count()
+    n = min(_PIECES * n_threads, count, 1 + count * work_each // _MIN_WORK)
+    if min(n, n_threads) <= 1:
         task(slice(0, count))
         return
-    with ThreadPoolExecutor(n) as pool:
-        list(pool.map(task, [slice(count * i // n, count * (i + 1) // n) for i in range(n)]))
+    pieces = iter([slice(count * i // n, count * (i + 1) // n) for i in range(n)])
+
+    def work() -> None:
+        for piece in pieces:
+            task(piece)
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(n, n_threads) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Waking a thread is faster than starting one. A forked `process` needs threads of its own."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="triqs_liouvillian")

@@ -55,7 +55,7 @@ class Model(ABC):
 
     def green(self, k: np.ndarray) -> np.ndarray:
         """G_k(z)."""
-        return dyson(self.shifted_z(self.charges), self.lattice.fourier(k), self.self_energy(k))
+        return dyson(self.shifted_z(self.charges), dispersion(self.lattice, k), self.self_energy(k))
 
     def batches(self, n_k: int) -> Iterator[slice]:
         """Slices of ``range(n_k)`` that are small enough to evaluate in one piece."""
@@ -64,7 +64,7 @@ class Model(ABC):
 
     def inverse_bare(self, k: np.ndarray) -> np.ndarray:
         """z + mu - e_k."""
-        return self.shifted_z(self.charges) - self.lattice.fourier(k)[:, None]
+        return self.shifted_z(self.charges) - dispersion(self.lattice, k)[:, None]
 
     def shifted_z(self, charges: np.ndarray) -> np.ndarray:
         """z + mu as diagonal matrices, (n_z, d, d), for orbitals with these `charges`."""
@@ -90,6 +90,14 @@ class GreenFirst(Model):
         sigma = negative_inverse(self.green(k))
         sigma += self.inverse_bare(k)
         return sigma
+
+
+def dispersion(lattice: Lattice, k: np.ndarray) -> np.ndarray:
+    """``lattice.fourier(k)``, without waking the BLAS threads that would slow the next kernel."""
+    m, hoppings = lattice.n_orbitals, lattice.hoppings
+    phase = 2 * np.pi * np.einsum("kx,rx->kr", k, np.reshape(list(hoppings), (-1, k.shape[1])))
+    t = np.reshape(list(hoppings.values()), (-1, m, m))
+    return summed(np.hstack([np.cos(phase), np.sin(phase)]), np.concatenate([t, 1j * t]))
 
 
 def negative_inverse(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from .._geometry.folding import Folding
 from .._kernel.dyson import projected_inverse
 from .._kernel.sums import summed
 from .._linalg import inverse
-from .model import GreenFirst, Model, negative_inverse
+from .model import GreenFirst, Model, dispersion, negative_inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,5 +83,5 @@ class GreenModel(GreenFirst):
         return green
 
     def _green(self, folding: Folding, k: np.ndarray) -> np.ndarray:
-        hopping = folding.lattice.fourier(folding.momenta(k))
+        hopping = dispersion(folding.lattice, folding.momenta(k))
         return projected_inverse(self._inverse_cumulant, hopping, folding.bloch_states(k))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.special import comb
 
-_LEAF = 32  # points in the smallest cells, which act on their neighbours directly
+_LEAF = 64  # points in the smallest cells, which act on their neighbours directly
 _SEPARATION = 3  # a series serves between cells that are this many summed radii apart,
 _ORDER = 24  # where this many terms leave 3**-24 = 4e-12
 
