@@ -11,6 +11,7 @@ Numba's cache watches only a kernel's own file: delete ``__pycache__`` after edi
 
 import operator
 from collections.abc import Callable, Sequence
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ _intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
 
 def scratch(*shape: int, lanes: int = N_LANES) -> np.ndarray:
     """Zeros for `load` and `store`, (*shape, 2, lanes), that start on a cache line."""
-    size = int(np.prod(shape)) * 2 * lanes
+    size = prod(shape) * 2 * lanes
     memory = np.zeros(size + 8)
     first = -memory.ctypes.data % 64 // 8
     return memory[first : first + size].reshape(*shape, 2, lanes)

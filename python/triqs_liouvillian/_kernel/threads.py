@@ -4,12 +4,12 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numba
 
 _MIN_WORK = 2_000_000  # operations below which handing work to a thread does not pay
-_PIECES = 16  # for each thread, so that a core that is slow or late simply takes fewer
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,18 +34,22 @@ def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> N
     Plain threads, unlike Numba's parallel loops, survive a fork and may be started from several
     of the user's threads at once.
     """
-    n_threads = thread_count()
-    n = min(_PIECES * n_threads, count, 1 + count * work_each // _MIN_WORK)
-    if min(n, n_threads) <= 1:
+    least = -(-_MIN_WORK // max(1, work_each))
+    n_threads = min(thread_count(), count // least)
+    if n_threads <= 1:
         task(slice(0, count))
         return
-    pieces = iter([slice(count * i // n, count * (i + 1) // n) for i in range(n)])
+    # Pieces shrink towards the end, so that the threads finish together even if one is slow.
+    edges = [0]
+    while (left := count - edges[-1]) > 0:
+        edges.append(edges[-1] + min(left, max(least, left // (2 * n_threads))))
+    pieces = iter([slice(*pair) for pair in pairwise(edges)])
 
     def work() -> None:
         for piece in pieces:
             task(piece)
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(n, n_threads) - 1)]
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(n_threads - 1)]
     work()
     for helper in helpers:
         if not helper.cancel():
