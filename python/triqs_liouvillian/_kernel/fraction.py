@@ -19,7 +19,19 @@ from .blocks import (
     strip_for,
     write_block,
 )
-from .lanes import N_K, N_Z, along_k, along_z, conjugate, filled, load, scratch, squared, store
+from .lanes import (
+    N_K,
+    N_Z,
+    along_k,
+    along_z,
+    conjugate,
+    filled,
+    load,
+    prefetch,
+    scratch,
+    squared,
+    store,
+)
 from .threads import compiled
 
 
@@ -121,6 +133,10 @@ def _scalar_fraction(
         read_strip(fast, start, fast_strip)
         for k in range(region[0], region[1], N_K):
             group, count = k // N_K, n_needed[k // N_K]
+            # The rows of `out` lie far apart, and arrive while the levels are worked through.
+            for i in range(k, k + N_K if k + N_K < len(rows) else len(rows)):
+                for j in (0, N_Z // 2, N_Z - 1):
+                    prefetch(out, (np.intp(rows[i]), start + j))
             store(block, (0, 0), 0j)
             if end.size:
                 read_block(end, rows, k, start, block)

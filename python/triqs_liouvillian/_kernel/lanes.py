@@ -308,3 +308,20 @@ def along_k(typing: Any, array: Any, index: Any) -> Any:
         return _Parts(*(_spread(builder, part) for part in parts)).packed(builder)
 
     return _common(array.dtype)(array, _index(index)), emit
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start fetching the cache line of ``array[index]``. An index beyond the end does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        index = cgutils.unpack_tuple(builder, values[1])
+        address = _address(context, builder, array, values[0], index)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
+        to_write, keep_near, data = map(cgutils.int32_t, (1, 3, 1))
+        builder.call(
+            function, [builder.bitcast(address, cgutils.voidptr_t), to_write, keep_near, data]
+        )
+
+    return types.none(array, _index(index)), emit
