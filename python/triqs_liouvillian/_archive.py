@@ -7,18 +7,19 @@ from typing import Any
 
 import h5py
 
-from ._block_result import BlockResult
+from ._block_result import BlockResult, solutions_of
 from ._errors import InputError
 from ._input import hdf5
 from ._input.archive import interpreted
 from ._output.hdf5 import Destination, size_of, write, write_group
 from ._output.lattice_functions import FUNCTIONS, LatticeFunctions
 from ._result import Result
-from ._schemes.solution import Solution
 from ._team import Team
 
+#: What a job with no k mesh writes.
+WITHOUT_MESH = ("result", "report")
 #: What `save_wk` and the command write.
-OUTPUT_KEYS = (*FUNCTIONS, "result", "report")
+OUTPUT_KEYS = (*FUNCTIONS, *WITHOUT_MESH)
 SMALLER = "use a coarser `kmesh` or fewer frequencies, or store only the result, which is small"
 STORED = {
     cls._hdf5_format_: partial(cls.__factory_from_dict__, "") for cls in (Result, BlockResult)
@@ -83,7 +84,7 @@ def save(
     ...     load(f"{folder}/lattice.h5", "U4/result")
     <Result: scheme 'liouvillian', 3 frequencies, 1 orbital(s)>
     """
-    solutions_of(result)
+    solutions_of(result)  # refuses anything but a result
     if not (parts := hdf5.parts_of(key)):
         raise InputError(f"`key` is {key!r}, but must name an entry, such as 'result'")
     tree = result.__reduce_to_dict__()
@@ -137,15 +138,6 @@ def load_from(file: h5py.File, key: str) -> Any:
         return interpreted(hdf5.read(hdf5.find(file, key)), key, STORED)
 
 
-def solutions_of(result: Result | BlockResult) -> dict[str | None, Solution]:
-    """The state of each block by name; a result with no blocks has the name None."""
-    if isinstance(result, Result):
-        return {None: result._solution}
-    if isinstance(result, BlockResult):
-        return {name: block._solution for name, block in result.items()}
-    raise InputError(f"`result` must come from `interpolate`, and be no {type(result).__name__}")
-
-
 def write_output(
     destination: Destination,
     result: Result | BlockResult,
@@ -153,7 +145,7 @@ def write_output(
     report: str,
     team: Team,
 ) -> None:
-    """Write the `OUTPUT_KEYS`; without `functions`, only the result and the report."""
+    """Write the `OUTPUT_KEYS`; without `functions`, only those `WITHOUT_MESH`."""
     with ExitStack() as stack:
         group = None
         if team.leads:

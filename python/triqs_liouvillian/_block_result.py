@@ -12,7 +12,9 @@ from ._observables import hartree_fock, occupation, stability
 from ._output import stored
 from ._output.triqs import block_gf, register_with_hdf_archive
 from ._result import Result
+from ._schemes.problem import Problem
 from ._schemes.report import Report
+from ._schemes.solution import Solution
 
 
 class BlockReport(dict[str, Report]):
@@ -161,8 +163,7 @@ class BlockResult(Mapping[str, Result]):
         self, density: float, beta: float | None = None, *, kmesh: Any = None
     ) -> float:
         """The one mu at which all blocks together hold `density` electrons."""
-        problems = [block._solution.problem for block in self.values()]
-        return occupation.chemical_potential(problems, density, beta, kmesh)
+        return occupation.chemical_potential(self._problems(), density, beta, kmesh)
 
     def hartree_fock(
         self,
@@ -173,8 +174,7 @@ class BlockResult(Mapping[str, Result]):
         kmesh: Any = None,
     ) -> "BlockResult":
         """All blocks with the self-consistent Hartree-Fock term, to which each contributes."""
-        problems = [block._solution.problem for block in self.values()]
-        found = hartree_fock.hartree_fock(problems, interaction, beta, degeneracy, kmesh)
+        found = hartree_fock.hartree_fock(self._problems(), interaction, beta, degeneracy, kmesh)
         statics = (problem.static for problem in found)
         return BlockResult(self._each(lambda block: block._changed(static=next(statics))))
 
@@ -194,8 +194,20 @@ class BlockResult(Mapping[str, Result]):
     def __reduce__(self) -> tuple[Any, ...]:
         return self.__factory_from_dict__, ("", self.__reduce_to_dict__())
 
+    def _problems(self) -> list[Problem]:
+        return [block._solution.problem for block in self.values()]
+
     def _each(self, function: Callable[[Result], Any]) -> dict[str, Any]:
         return {name: function(block) for name, block in self.items()}
+
+
+def solutions_of(result: Result | BlockResult) -> dict[str | None, Solution]:
+    """The state of each block by name; a result with no blocks has the name None."""
+    if isinstance(result, Result):
+        return {None: result._solution}
+    if isinstance(result, BlockResult):
+        return {name: block._solution for name, block in result.items()}
+    raise InputError(f"`result` must come from `interpolate`, and be no {type(result).__name__}")
 
 
 register_with_hdf_archive(Result, BlockResult)

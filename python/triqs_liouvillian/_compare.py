@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._block_result import BlockResult
+from ._block_result import BlockResult, solutions_of
 from ._errors import InputError, LiouvillianWarning, finite_array, one_of, suggestion, warn
 from ._expansion.parameters import Chain, Gaussian, LogChain
 from ._geometry.cdmft import CDMFT
@@ -234,8 +234,7 @@ def scan(
 
 
 def _solutions(result: Result | BlockResult) -> list[Solution]:
-    blocks = result.values() if isinstance(result, BlockResult) else [result]
-    return [block._solution for block in blocks]
+    return list(solutions_of(result).values())
 
 
 def _schemes(result: Result | BlockResult, wanted: Sequence[str] | None) -> list[str]:

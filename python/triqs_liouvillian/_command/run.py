@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._archive import OUTPUT_KEYS, SMALLER, solutions_of, write_output
+from .._archive import OUTPUT_KEYS, SMALLER, WITHOUT_MESH, write_output
+from .._block_result import solutions_of
 from .._errors import InputError, one_of, real_number
 from .._geometry.kmesh import mesh_dims
 from .._input.hdf5 import open_archive, parts_of
@@ -69,7 +70,7 @@ def run(job: Job, team: Team, overwrite: bool = False) -> None:
     drawn = {figure.path: figure.drawn(result) for figure in figures}
     report = f"{written.report}\n{trust}"
     write_output(destination, written, functions, report, team)
-    keys = OUTPUT_KEYS if functions else OUTPUT_KEYS[-2:]
+    keys = OUTPUT_KEYS if functions else WITHOUT_MESH
     names = ["/".join([*parts_of(destination.group), key]) for key in keys]
     print(f"wrote {', '.join(names)} to {destination.path}")
     for path, content in drawn.items():
