@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import combinations
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -17,12 +16,10 @@ from ._expansion.parameters import Chain, Gaussian, LogChain
 from ._geometry.cdmft import CDMFT
 from ._geometry.dca import DCA
 from ._geometry.fourier_series import FourierSeries
-from ._geometry.kmesh import mesh_points
 from ._input.site_order import symmetry_doubts
 from ._interpolate import interpolate
+from ._observables.checks import distances, sum_rule_range
 from ._observables.occupation import Occupation
-from ._observables.spectra import evaluate
-from ._observables.sum_rule import spectral_weight
 from ._result import Result
 from ._schemes.problem import SCHEMES, Problem
 from ._schemes.solution import Solution
@@ -31,7 +28,6 @@ from ._selfenergy.continuum import Continuum
 from ._selfenergy.fraction import ContinuedFraction
 from ._selfenergy.sampled import Matsubara, Sampled
 
-_MESH = {1: 96, 2: 16, 3: 8}
 _NOT_CAUSAL = "the result is not causal"
 
 
@@ -80,14 +76,14 @@ class Comparison(Mapping[str, Any]):
         It covers all blocks, and is computed when first asked for.
         """
         blocks = {name: _solutions(result) for name, result in self.items()}
-        distance, rows = _distances(blocks), dict[str, Row]()
+        distance, rows = distances(blocks), dict[str, Row]()
         for name, solutions in blocks.items():
             probed = [s.report.max_im_sigma for s in solutions if s.report.max_im_sigma is not None]
             fillings = (Occupation(s.problem, self._beta) for s in solutions)
             rows[name] = Row(
                 causal=all(s.report.causal for s in solutions),
                 max_im_sigma=max(probed, default=None),
-                sum_rule=_sum_rule(solutions),
+                sum_rule=sum_rule_range(solutions),
                 # A doubt about the density concerns the input, so once is enough.
                 density=sum(filling.density(None, quiet=bool(rows)) for filling in fillings),
                 distance=MappingProxyType(distance[name]),
@@ -153,6 +149,7 @@ def compare(
 
     Examples
     --------
+    >>> import numpy as np
     >>> from triqs_liouvillian import CDMFT, Lattice, Poles
     >>> chain = Lattice([(1,)], {(1,): -1, (-1,): -1})
     >>> sigma = Poles([-3, 3], np.array([[2, 2], [-2, 2]]) / np.sqrt(2), static=2)
@@ -283,6 +280,7 @@ def _with_scheme(result: Any, scheme: str, **parameters: float) -> Any:
 
 
 def _is_model(problem: Problem) -> bool:
+    """Whether `problem` has the form that `interpolate` gives to a `LatticeFraction`."""
     return (
         isinstance(problem.geometry, FourierSeries)
         and isinstance(problem.sectors[0], ContinuedFraction)
@@ -298,29 +296,3 @@ def _warn_of_new_doubts(results: Mapping[str, Any], known: list[str]) -> None:
     for doubt in dict.fromkeys(doubt for result in results.values() for doubt in _doubts(result)):
         if doubt not in known and not doubt.startswith(_NOT_CAUSAL):
             warn(doubt)
-
-
-def _mesh(solution: Solution) -> np.ndarray:
-    ndim = solution.model.lattice.ndim
-    return mesh_points([_MESH[ndim]] * ndim, shift=0.5)
-
-
-def _sum_rule(solutions: list[Solution]) -> tuple[float, float] | None:
-    if any(isinstance(solution.problem.sectors[0], Matsubara) for solution in solutions):
-        return None
-    weights = np.concatenate([spectral_weight(s.problem, _mesh(s)) for s in solutions])
-    return float(weights.min()), float(weights.max())
-
-
-def _distances(blocks: Mapping[str, list[Solution]]) -> dict[str, dict[str, float]]:
-    difference, total = np.zeros((len(blocks), len(blocks))), np.zeros(len(blocks))
-    for block in zip(*blocks.values(), strict=True):
-        k = _mesh(block[0])
-        for batch in block[0].model.batches(len(k)):
-            spectra = [evaluate(solution.model, k[batch], "spectral", None) for solution in block]
-            total += [np.abs(a).sum() for a in spectra]
-            for i, j in combinations(range(len(block)), 2):
-                difference[[i, j], [j, i]] += np.abs(spectra[i] - spectra[j]).sum()
-    distance = 2 * difference / np.maximum(total[:, None] + total, 1e-300)
-    rows = (dict(zip(blocks, row, strict=True)) for row in distance.tolist())
-    return dict(zip(blocks, rows, strict=True))
