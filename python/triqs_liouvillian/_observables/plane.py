@@ -1,5 +1,6 @@
 """A two-dimensional Brillouin zone, or a lattice plane through a three-dimensional one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -48,9 +49,8 @@ class Plane:
 
     def momenta(self, xy: np.ndarray) -> np.ndarray:
         """The reduced momenta at the coordinates `xy`."""
-        return self.center + (xy - self.xy(self.center)) @ self.axes @ np.linalg.inv(
-            self._reciprocal
-        )
+        cartesian = (xy - self.xy(self.center)) @ self.axes
+        return self.center + cartesian @ np.linalg.inv(self._reciprocal)
 
     def reach(self, directions: np.ndarray) -> np.ndarray:
         """How far `outline` lies from `center` along the unit vectors `directions`, (n, 2)."""
@@ -79,6 +79,14 @@ class Plane:
         counts = np.maximum(2, np.rint(n_k * (high - low) / (high - low).max())).astype(int)
         x, y = (np.linspace(*ends) for ends in zip(low, high, counts, strict=True))
         return x, y, self.momenta(np.stack(np.meshgrid(x, y), axis=-1))
+
+    def sampled(
+        self, function: Callable[[np.ndarray], np.ndarray], n_k: int, quadrant: bool = False
+    ) -> np.ndarray:
+        """`function`, which maps (n, dimension) to (n, ...), on the `grid`: (n_y, n_x, ...)."""
+        k = self.grid(n_k, quadrant)[2]
+        values = function(k.reshape(-1, k.shape[-1]))
+        return values.reshape(*k.shape[:2], *values.shape[1:])
 
 
 def _checked_normal(normal: Any) -> np.ndarray:

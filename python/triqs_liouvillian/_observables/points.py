@@ -19,6 +19,7 @@ from .._geometry.point_group import (
 )
 from .._limits import MAX_MOMENTA, within_limit
 from .._schemes.problem import Problem
+from .plane import Plane
 
 _SPELLINGS = {"G": "Γ", "Gamma": "Γ", "Pi": "Π"}
 
@@ -100,6 +101,10 @@ class Zone:
             ) from None
         text = ", ".join(map(_as_text, k))
         return (text if self.ndim == 1 else f"({text})"), k
+
+    def plane(self, center: Any, normal: Any) -> Plane:
+        """The plane through the point `center`."""
+        return Plane(self.units, self.point(center, "center")[1], normal)
 
     def path(self, points: Any, n_k: int) -> Path:
         """About `n_k` evenly spaced points, among which are the corners `points`."""

@@ -146,8 +146,7 @@ def along_path(solution: Solution, points: Any, quantity: str, orbitals: Any, n_
 
 def plane_through(solution: Solution, center: Any, normal: Any) -> Plane:
     """The plane through the point `center`."""
-    zone = Zone.of(solution.problem)
-    return Plane(zone.units, zone.point(center, "center")[1], normal)
+    return Zone.of(solution.problem).plane(center, normal)
 
 
 def over_plane(

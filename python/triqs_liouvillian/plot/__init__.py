@@ -5,12 +5,13 @@ returns its axes, as an array if the figure has several panels. None shows or sa
 or changes a setting of Matplotlib. A result with several blocks needs `block`.
 """
 
+from ._contour import contour
 from ._curves import dos, edc, mdc, rays
 from ._fraction import coefficients, coefficients_by_distance, rebuilt
 from ._geometry import cluster, form_factors, patches
 from ._images import path, zone_map
 from ._panels import scan, schemes
-from ._zone import contour, occupation, stability
+from ._zone import occupation, stability
 
 __all__ = [
     "cluster",

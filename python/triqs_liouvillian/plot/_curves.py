@@ -13,7 +13,7 @@ from .._observables.rays import default_center
 from .._observables.spectra import chosen_orbitals, is_causal
 from .._result import Result
 from . import _canvas as canvas
-from ._images import is_signed
+from ._colors import is_signed
 
 _DECADES = 6  # at most, on a logarithmic axis
 

@@ -16,8 +16,8 @@ from .._observables.points import Zone
 from .._observables.rebuilt import input_and_rebuilt
 from .._result import Result
 from . import _canvas as canvas
+from ._colors import color_map
 from ._curves import finish_curves, labelled_points, merged
-from ._images import color_map
 
 _PAIR = (7.4, 2.9)
 _NEGLIGIBLE = 1e-7  # of a level's t; a log scale leaves out what is smaller, as symmetry's zeros
@@ -61,7 +61,7 @@ def coefficients(
         names = [name for name, _ in chosen]
         e, t = result.coefficients([k for _, k in chosen])[1:]
     levels, floor = np.arange(1, e.shape[1] + 1), _NEGLIGIBLE * norm(t).max(axis=0)[:, None]
-    axes = canvas.many_axes(ax, (1, 2), _PAIR).ravel()[:2]
+    axes = _two_axes(ax)
     for one, q, symbol in zip(axes, (e, t), (r"\epsilon_n", "t_n"), strict=True):
         values = np.linalg.eigvalsh(q)
         values = np.ma.array(np.abs(values), mask=np.abs(values) <= floor) if log else values
@@ -113,7 +113,7 @@ def coefficients_by_distance(
         raise InputError(f"`levels` is {levels!r}, but must list numbers from 1 to {n_levels}")
     colors = color_map(cmap, "viridis")(np.linspace(0, 0.9, len(chosen)))
     floor = _NEGLIGIBLE * norm(found.t).max(axis=0)[chosen - 1]
-    axes = canvas.many_axes(ax, (1, 2), _PAIR).ravel()[:2]
+    axes = _two_axes(ax)
     for one, q, symbol in zip(axes, (found.e, found.t), (r"\epsilon_n", "t_n"), strict=True):
         sizes = np.maximum.reduceat(norm(q), starts)[:, chosen - 1]
         sizes = np.ma.array(sizes, mask=log & (sizes <= floor))
@@ -177,7 +177,7 @@ def rebuilt(
     both = np.stack([given, again])
     curves = merged({rf"$\Sigma_{{{i},{j}}}$": both[:, i % n, :, i // n, j // n] for i, j in pairs})
 
-    axes = canvas.many_axes(ax, (1, 2), _PAIR).ravel()[:2]
+    axes = _two_axes(ax)
     for one, factor, symbol in zip(axes, (1, 1j), (r"\mathrm{Re}", r"-\mathrm{Im}"), strict=True):
         inputs, values = (factor * np.stack(list(curves.values()), axis=1)).real
         for name, curve in zip(curves, values, strict=True):
@@ -194,6 +194,10 @@ def _with_levels(result: Result) -> Result:
     if not result.coefficients().t.size:
         raise InputError("this self-energy's continued fraction has no level, so nothing to draw")
     return result
+
+
+def _two_axes(ax: Any) -> np.ndarray:
+    return canvas.many_axes(ax, (1, 2), _PAIR).ravel()[:2]
 
 
 def _scale(ax: Axes, log: bool, values: np.ndarray) -> None:

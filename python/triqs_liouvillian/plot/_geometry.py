@@ -19,10 +19,10 @@ from .._geometry.dca import DCA
 from .._geometry.lattice import Lattice
 from .._geometry.patches import NAMED
 from .._geometry.point_group import integer_box, reduced_basis
-from .._observables.plane import Plane
 from .._observables.points import Zone
 from . import _canvas as canvas
-from ._images import Colors, add_colorbar, color_scale, draw_map
+from ._colors import Colors, add_colorbar, color_scale
+from ._images import draw_map
 
 #: How the three Cartesian axes appear on the page.
 _PROJECTION = np.array([(1, 0), (0, 1), (0.42, 0.3)])
@@ -102,11 +102,10 @@ def patches(
     shades = [palette[n % len(palette)] for n in range(dca.n_patches)]
     if dca.lattice.ndim == 1:
         return _intervals(dca, shades, canvas.one_axes(ax, (4.6, 1.4)))
-    plane = _plane(dca, center, normal)
+    plane = Zone(dca).plane(center, normal)
     ax = canvas.one_axes(ax, (3.6, 3.4))
     if dca.lattice.ndim == 3:
-        k = plane.grid(401, False)[2]
-        index = dca._patches.step(k.reshape(-1, 3)).argmax(axis=1).reshape(k.shape[:2])
+        index = plane.sampled(dca._patches.step, 401).argmax(axis=-1)
         colors = Colors(ListedColormap(shades), Normalize(-0.5, len(shades) - 0.5), "neither")
         draw_map(ax, plane, False, index, colors)
     else:
@@ -174,13 +173,12 @@ def form_factors(
         canvas.legend_beside(line)
         return np.array([line])
 
-    plane = _plane(dca, center, normal)
-    k = plane.grid(151, False)[2]
-    alphas = dca.form_factors(k.reshape(-1, k.shape[-1])).T[chosen].reshape(-1, *k.shape[:2])
+    plane = Zone(dca).plane(center, normal)
+    alphas = np.moveaxis(plane.sampled(dca.form_factors, 151), -1, 0)[chosen]
     top = np.abs(alphas).max()
     colors = color_scale([alphas], True, "linear", (-top, top) if limits is None else limits, cmap)
     rows = [len(row) for row in np.array_split(chosen, -(-len(chosen) // 4))]
-    axes = canvas.panel_axes(ax, rows, 2.0 * k.shape[0] / k.shape[1])
+    axes = canvas.panel_axes(ax, rows, 2.0 * alphas.shape[1] / alphas.shape[2])
     for one, alpha, title in zip(axes, alphas, titles, strict=True):
         draw_map(one, plane, False, alpha, colors, smooth=True)
         one.set_title(title, fontsize="medium")
@@ -218,10 +216,6 @@ def _dca_of(result: Any, block: str | None) -> DCA:
             "`plot.cluster` shows the sites of a CDMFT"
         )
     return geometry
-
-
-def _plane(dca: DCA, center: Any, normal: Any) -> Plane:
-    return Plane(dca.lattice.units, Zone(dca).point(center, "center")[1], normal)
 
 
 def _sites(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,8 @@ from .._errors import InputError, one_of
 from .._observables.spectra import map_size, plane_through
 from . import _canvas as canvas
 from . import _curves as curves
-from ._images import add_colorbar, color_scale, draw_map, draw_path, is_signed
+from ._colors import add_colorbar, color_scale, is_signed
+from ._images import draw_map, draw_path
 
 #: The options that each view takes, apart from `scale`.
 _VIEWS = {
