@@ -10,7 +10,7 @@ from .._errors import InputError, one_of, warn
 from .._linalg import dagger, read_only
 from . import form_factors as fit
 from .base import Geometry, Harmonics, Kind, SiteSymmetry
-from .lattice import as_momenta
+from .lattice import as_momenta, plane_waves
 from .patches import (
     NAMED,
     Patches,
@@ -18,7 +18,6 @@ from .patches import (
     WignerSeitz,
     cluster_momenta,
     match_momenta,
-    plane_waves,
     require_rectangular,
 )
 from .point_group import hopping_symmetries, orbit, shells
@@ -132,6 +131,7 @@ class DCA(Geometry):
         self._patching: Any = polygons.outlines
         self._momenta = polygon_momenta(polygons, momenta, central=self._kind == "pointwise")
         self._sites: np.ndarray | None = None
+        self._cluster: Supercell | None = None
 
     def _set_cluster(self, patches: Any, momenta: ArrayLike | None, sites: Any) -> None:
         units = self._lattice.units
@@ -142,7 +142,7 @@ class DCA(Geometry):
         exact = cluster_momenta(cluster)
         order, shifts = match_momenta(momenta, exact)
         self._momenta = exact[order] + shifts
-        self._sites = read_only(cluster.checked_sites(sites))
+        self._cluster, self._sites = cluster, read_only(cluster.checked_sites(sites))
         self._patching = name or cluster.matrix
         if name:
             outlines = [[NAMED[name][1][i] + shift] for i, shift in zip(order, shifts, strict=True)]
@@ -176,10 +176,8 @@ class DCA(Geometry):
                 f"the form factors are badly conditioned (condition number {self._condition:.3g}) "
                 "and overshoot the patch values; choose other `harmonics`, or more compact patches",
             )
-        missing = {*map(tuple, orbit(vectors, permuting).tolist())} - {
-            *map(tuple, vectors.tolist())
-        }
-        if missing:
+        images = set(map(tuple, orbit(vectors, permuting).tolist()))
+        if missing := images - set(map(tuple, vectors.tolist())):
             self._doubts += (
                 "`harmonics` break the symmetry of the patches, and so will the result; add "
                 f"{max(missing)} and any other missing images unless that is meant",
@@ -272,7 +270,7 @@ class DCA(Geometry):
         return self._vectors
 
     def _site_symmetry(self) -> SiteSymmetry | None:
-        if not isinstance(self._patching, str | np.ndarray):
+        if self._cluster is None:
             return None  # the user's own polygons have no other order than the one given
         permuting = self._patches.symmetries()[0]
         shared = [

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, finite_array
 from .._limits import MAX_CLUSTER_SIZE, within_limit
+from .lattice import unpadded
 from .point_group import orbit, reduced_basis, shells, shortest_vectors, symmetric_metric
 
 #: Lattice vectors (n, dimension) -> their columns of Phi, (n_patches, n).
@@ -116,13 +117,11 @@ def _by_shells(conditions: Conditions, n_patches: int, metric: np.ndarray) -> np
 
 def checked_harmonics(harmonics: ArrayLike, ndim: int) -> np.ndarray:
     """`harmonics` as integers (n, dimension), with the zero vector added."""
-    vectors = finite_array(harmonics, "harmonics", int)
-    if vectors.ndim == 1 and ndim == 1:
-        vectors = vectors[:, None]
-    if vectors.ndim != 2 or vectors.shape[1] < ndim or vectors[:, ndim:].any():
+    given = finite_array(harmonics, "harmonics", int)
+    if (vectors := unpadded(given, ndim)) is None:
         raise InputError(
-            f"`harmonics` has shape {vectors.shape}; give lattice vectors of {ndim} integer(s), "
+            f"`harmonics` has shape {given.shape}; give lattice vectors of {ndim} integer(s), "
             "one a row"
         )
     within_limit(len(vectors), 8 * MAX_CLUSTER_SIZE, "harmonics", "shorten `harmonics`")
-    return np.vstack([np.zeros((1, ndim), dtype=int), vectors[:, :ndim]])
+    return np.vstack([np.zeros((1, ndim), dtype=int), vectors])

@@ -9,7 +9,7 @@ from .._errors import InputError, finite_array, real_number
 from .._limits import MAX_HARMONICS, within_limit
 from .._linalg import read_only
 from .base import Geometry, Harmonics, Kind
-from .lattice import as_momenta
+from .lattice import as_momenta, plane_waves
 from .point_group import integer_box, orbit
 from .weights import SectorWeights
 
@@ -30,6 +30,7 @@ class FourierSeries(Geometry):
     inversion : bool
         Whether Sigma(-k) = Sigma(k), so that `k` need hold only half of the mesh.
     nambu : bool
+        Whether the self-energy is in Nambu form, with the holes after the particles.
 
     Examples
     --------
@@ -56,7 +57,7 @@ class FourierSeries(Geometry):
         mesh, source = self._whole_mesh()
         vectors = self._vectors_within(cutoff)
         within_limit(len(vectors), MAX_HARMONICS, "lattice vectors", "lower `cutoff`")
-        waves = np.exp(2j * np.pi * mesh @ vectors.T)
+        waves = plane_waves(mesh, vectors)
         overlap = np.abs(waves.conj().T @ waves) / len(mesh)
         # On a regular mesh, two harmonics are either orthogonal or the same function.
         if (np.minimum(overlap, 1 - overlap) > 1e-3).any():
@@ -111,7 +112,7 @@ class FourierSeries(Geometry):
         return box[np.linalg.norm(box @ units, axis=1) <= radius]
 
     def _weights(self, k: np.ndarray) -> np.ndarray:
-        return (np.exp(2j * np.pi * k @ self._vectors.T) @ self._series).real
+        return (plane_waves(k, self._vectors) @ self._series).real
 
     def _harmonics(self, kind: Kind) -> Harmonics:
         if kind == "step":
@@ -125,10 +126,8 @@ class FourierSeries(Geometry):
     def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
         size = samples.shape[-1]
         point = np.arange(size) % self._n_sectors
-        if (
-            np.abs(samples[:, point[:, None] != point]).max(initial=0)
-            > 1e-9 * np.abs(samples).max()
-        ):
+        between_points = np.abs(samples[:, point[:, None] != point]).max(initial=0)
+        if between_points > 1e-9 * np.abs(samples).max():
             raise InputError("a FourierSeries needs a list with one self-energy for each k point")
         return np.eye(size).reshape(-1, self._n_sectors, size).swapaxes(0, 1)
 

@@ -116,11 +116,25 @@ def as_momenta(k: ArrayLike, ndim: int) -> np.ndarray:
     return points[:, :ndim]
 
 
+def unpadded(rows: np.ndarray, ndim: int) -> np.ndarray | None:
+    """`rows` as (n, ndim) without TRIQS's padding with zeros, or None if they have no such form."""
+    if rows.ndim == 1 and ndim == 1:
+        rows = rows[:, None]
+    if rows.ndim != 2 or rows.shape[1] < ndim or rows[:, ndim:].any():
+        return None
+    return rows[:, :ndim]
+
+
+def plane_waves(k: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """exp(2 pi i k.R), (n_k, n_vectors)."""
+    return np.exp(2j * np.pi * (k @ vectors.T))
+
+
 def fourier_sum(hoppings: Hoppings, k: np.ndarray, size: int) -> np.ndarray:
     """sum_R hoppings[R] exp(2 pi i k.R), (n_k, size, size)."""
     displacements = np.reshape(list(hoppings), (len(hoppings), k.shape[1]))
     matrices = np.reshape(list(hoppings.values()), (len(hoppings), size, size))
-    return np.tensordot(np.exp(2j * np.pi * k @ displacements.T), matrices, axes=1)
+    return np.tensordot(plane_waves(k, displacements), matrices, axes=1)
 
 
 def checked_hoppings(hoppings: Any, ndim: int, name: str) -> dict[tuple[int, ...], np.ndarray]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from .._errors import InputError, finite_array
+from .lattice import plane_waves, unpadded
 from .point_group import (
     METRIC_TOLERANCE,
     integer_box,
@@ -132,11 +133,6 @@ class WignerSeitz(Patches):
         return plane_waves(self._momenta, g)
 
 
-def plane_waves(k: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """exp(2 pi i k.R), (n_k, n_vectors)."""
-    return np.exp(2j * np.pi * (k @ vectors.T))
-
-
 def cluster_momenta(cluster: Supercell) -> np.ndarray:
     """The momenta in [0, 1) that are periodic on `cluster`, the first coordinate fastest."""
     dual = Supercell(cluster.matrix.T, len(cluster.matrix))
@@ -146,16 +142,13 @@ def cluster_momenta(cluster: Supercell) -> np.ndarray:
 
 def checked_momenta(momenta: ArrayLike, n_patches: int, ndim: int) -> np.ndarray:
     """`momenta` as (n_patches, dimension), without TRIQS's padding with zeros."""
-    points = finite_array(momenta, "momenta")
-    if points.ndim == 1 and ndim == 1:
-        points = points[:, None]
-    shaped = points.ndim == 2 and len(points) == n_patches and points.shape[1] >= ndim
-    if not shaped or points[:, ndim:].any():
+    given = finite_array(momenta, "momenta")
+    if (points := unpadded(given, ndim)) is None or len(points) != n_patches:
         raise InputError(
-            f"`momenta` has shape {points.shape}, but {n_patches} patch(es) need "
+            f"`momenta` has shape {given.shape}, but {n_patches} patch(es) need "
             f"({n_patches}, {ndim}), in reduced coordinates"
         )
-    return points[:, :ndim]
+    return points
 
 
 def match_momenta(momenta: ArrayLike | None, exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, finite_array
 from .._limits import MAX_CLUSTER_SIZE, within_limit
-from .lattice import Lattice
+from .lattice import Lattice, unpadded
 
 
 class Supercell:
@@ -45,13 +45,9 @@ class Supercell:
         """`sites` as (n_sites, dimension), refused unless their translates tile the lattice."""
         if sites is None:
             return self.default_sites()
-        points = finite_array(sites, "sites", int)
-        ndim = len(self.matrix)
-        if points.ndim == 1 and ndim == 1:
-            points = points[:, None]
-        if points.ndim != 2 or points.shape[1] < ndim or points[:, ndim:].any():
-            raise InputError(f"`sites` has shape {points.shape}; give {ndim} integer(s) a site")
-        points = points[:, :ndim]
+        given, ndim = finite_array(sites, "sites", int), len(self.matrix)
+        if (points := unpadded(given, ndim)) is None:
+            raise InputError(f"`sites` has shape {given.shape}; give {ndim} integer(s) a site")
         if len(points) != self.n_sites:
             raise InputError(
                 f"`sites` lists {len(points)} site(s), but the supercell {self.matrix.tolist()} "

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from .._errors import InputError
 from .._geometry.kmesh import mesh_points
+from .._geometry.lattice import plane_waves
 from .._linalg import dagger
 from .._schemes.coefficients import ChainTables
 from .._schemes.problem import Problem
@@ -58,7 +59,7 @@ def by_distance(problem: Problem) -> CoefficientsByDistance:
     distance = np.linalg.norm(steps @ problem.geometry.lattice.units, axis=1)
     order = np.argsort(distance.round(9), kind="stable")
     k = mesh_points(2 * np.abs(steps).max(axis=0) + 1)
-    waves = np.exp(-2j * np.pi * steps[order] @ k.T) / len(k)
+    waves = dagger(plane_waves(k, steps[order])) / len(k)
     series = (np.tensordot(waves, q, axes=1) for q in at_momenta(problem, k))
     return CoefficientsByDistance(steps[order], distance[order], *series)
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from .._errors import InputError, real_number, warn
-from .._geometry.lattice import Lattice, checked_hoppings
+from .._geometry.lattice import Lattice, checked_hoppings, plane_waves
 from .._schemes.problem import Problem
 from .._selfenergy.sampled import Matsubara
 from .occupation import Occupation, energy_scale
@@ -39,7 +39,7 @@ def hartree_fock(
 
     blocks = [Occupation(replace(problem, static=None), beta) for problem in problems]
     k = blocks[0].mesh(kmesh)[:]
-    waves = np.exp(2j * np.pi * k @ steps.T)
+    waves = plane_waves(k, steps)
     old = [problem.cluster_static(k) for problem in problems]
 
     def updated(terms: np.ndarray) -> np.ndarray:

@@ -17,7 +17,6 @@ from .._geometry.base import Geometry
 from .._geometry.cdmft import CDMFT
 from .._geometry.dca import DCA
 from .._geometry.lattice import Lattice
-from .._geometry.patches import NAMED
 from .._geometry.point_group import integer_box, reduced_basis
 from .._observables.points import Zone
 from . import _canvas as canvas
@@ -222,11 +221,8 @@ def _sites(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """The sites in the user's order, and the vectors with which they repeat."""
     if isinstance(geometry, CDMFT):
         return geometry.sites, geometry.supercell
-    if isinstance(geometry, DCA) and geometry._sites is not None:
-        patching = geometry._patching
-        return geometry._sites, np.array(
-            NAMED[patching][0] if isinstance(patching, str) else patching
-        )
+    if isinstance(geometry, DCA) and geometry._cluster and geometry._sites is not None:
+        return geometry._sites, geometry._cluster.matrix
     raise InputError(
         "this geometry has no sites in real space; for a DCA of polygons use `plot.patches`"
     )
