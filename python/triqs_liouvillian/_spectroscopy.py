@@ -64,9 +64,8 @@ class Spectroscopy:
     ) -> np.ndarray:
         """The density of states of a unit cell, (n_w,); see `local_green`, `spectral_function`."""
         index = spectra.chosen_orbitals(spectra.on_real_axis(self._solution).model, orbitals)
-        values = (
-            -self.local_green(kmesh, comm=comm, progress=progress)[:, index, index].imag / np.pi
-        )
+        green = self.local_green(kmesh, comm=comm, progress=progress)
+        values = -green[:, index, index].imag / np.pi
         return values.sum(axis=1) if summed else values
 
     def path(
@@ -146,7 +145,7 @@ class Spectroscopy:
             Whether to take only the quarter above and to the right of `center`.
         n_k : int, optional
             The number of points along the longer side: 301, or 61 for the Liouvillian scheme
-            with `Gaussian` broadening, which diagonalises the chain at every k.
+            with `Gaussian` broadening, which takes its chain at dozens of frequencies for each.
 
         Returns
         -------

@@ -66,7 +66,7 @@ def by_distance(problem: Problem) -> CoefficientsByDistance:
 
 def sigma_poles(problem: Problem, k: np.ndarray) -> Poles:
     """Sigma at the one point in `k`, before any broadening."""
-    _chain(problem)
+    _chain(problem)  # refuses a result that has none
     if not problem.has_poles:
         raise InputError(
             "a continuous spectrum has no list of poles; give the self-energy as `Poles`, and "

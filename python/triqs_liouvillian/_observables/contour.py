@@ -128,14 +128,14 @@ def contour(solution: Solution, kmesh: Any, center: Any, normal: Any, step: Any)
         if not len(region.inner):
             continue
         inner, outer = origin + region.inner @ periods, origin + region.outer @ periods
-        kind, *figures = _on_contour(problem, around, scale, inner, outer)
-        figures.append(is_causal(model, inner))
+        kind, z, scattering = _on_contour(problem, around, scale, inner, outer)
+        causal = is_causal(model, inner)[:, 0]
         for curve in region.curves():
-            lost |= _ends_abruptly(figures[0][curve])
+            lost |= _ends_abruptly(z[curve])
             for piece in _pieces(curve, kind, closed=len(periods) > 1):
                 x = np.unwrap(region.inner[piece], period=1, axis=0)
                 k = origin + (x - np.rint(x.mean(axis=0))) @ periods
-                columns = (read_only(q) for q in (k, *(f[piece].ravel() for f in figures)))
+                columns = map(read_only, (k, z[piece], scattering[piece], causal[piece]))
                 arcs.append(Arc(str(kind[piece[0]]), band, *columns))
     if lost:
         warn(_UNRESOLVED)
@@ -210,7 +210,7 @@ def _regions(
 
 def _on_contour(
     problem: Problem, around: Model, scale: float, inner: np.ndarray, outer: np.ndarray
-) -> list[np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The kind, Z and -Im Sigma of the state that changes sign between `inner` and `outer`."""
     g_inverse = _inverse_green(around, inner)
     sides = hermitian_part(np.stack([g_inverse[:, 1], _inverse_green(around, outer)[:, 1]]))
@@ -228,7 +228,7 @@ def _on_contour(
         patch = problem.geometry._harmonics("step").weights
         jump = (patch(inner) != patch(outer)).any(axis=1)
         kind[jump], z[jump], scattering[jump] = "jump", np.nan, np.nan
-    return [kind, z, scattering]
+    return kind, z, scattering
 
 
 def _default_step(problem: Problem) -> float:

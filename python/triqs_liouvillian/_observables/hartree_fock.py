@@ -42,18 +42,22 @@ def hartree_fock(
     waves = plane_waves(k, steps)
     old = [problem.cluster_static(k) for problem in problems]
 
+    def series(values: Any) -> np.ndarray:
+        """The Fourier coefficients (n_blocks, n_R, M, M) of `values` (n_blocks, n_k, M, M)."""
+        return np.einsum("kr,skab->srab", waves.conj(), values, optimize=True) / len(k)
+
     def updated(terms: np.ndarray) -> np.ndarray:
-        """One iteration on the Fourier coefficients (n_blocks, n_R, M, M)."""
+        """One iteration on the Fourier coefficients of the static parts."""
         n_k = [
             block(k, shift=np.tensordot(waves, term, axes=1) - static)
             for block, term, static in zip(blocks, terms, old, strict=True)
         ]
-        n = np.einsum("kr,skab->srab", waves.conj(), n_k, optimize=True) / len(k)
+        n = series(n_k)
         new = -v * n
         new[:, 0] += np.diag(v.sum(axis=0) @ np.einsum("saa->a", n[:, 0]).real * copies)
         return new
 
-    start = np.einsum("kr,skab->srab", waves.conj(), old, optimize=True) / len(k)
+    start = series(old)
     scale = max(energy_scale(problems[0]), np.abs(v).max())
     # At T = 0 the occupation of a mesh moves in steps, and no closer fixed point need exist.
     enough = np.abs(v).max() / len(k) ** 0.75 * (0.2 if beta in (None, np.inf) else 0)

@@ -58,9 +58,8 @@ def chosen_orbitals(model: Model, orbitals: Any) -> np.ndarray:
     if orbitals is None:
         return np.flatnonzero(model.charges > 0)
     names, found = model.lattice.orbital_names, []
-    for orbital in (
-        orbitals if np.iterable(orbitals) and not isinstance(orbitals, str) else [orbitals]
-    ):
+    several = np.iterable(orbitals) and not isinstance(orbitals, str)
+    for orbital in orbitals if several else [orbitals]:
         if isinstance(orbital, str):
             if not orbital or orbital not in names:
                 cure = suggestion(orbital, filter(None, names)) if any(names) else "give its index"
@@ -76,7 +75,7 @@ def chosen_orbitals(model: Model, orbitals: Any) -> np.ndarray:
 
 
 def is_costly(problem: Problem) -> bool:
-    """Whether every k needs the whole chain diagonalised, so that default meshes must be coarse."""
+    """Whether one frequency takes the chain at dozens, so that default meshes are coarse."""
     return problem.gaussian is not None and problem.scheme == "liouvillian"
 
 
