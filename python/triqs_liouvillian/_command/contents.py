@@ -1,8 +1,13 @@
 """The entries of an archive, as ``inspect`` notes them."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from .._selfenergy.frequencies import Frequencies
+
+Kind = Literal[
+    "function", "poles", "green poles", "lattice", "result", "value", "group", "unreadable"
+]
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Entry:
     """What is at `path`. A function has its `blocks`; that of a lone ``Gf`` is named ""."""
 
     path: str
-    kind: str
+    kind: Kind
     text: str
     blocks: dict[str, Function] = field(default_factory=dict)
 

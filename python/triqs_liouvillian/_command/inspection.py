@@ -71,16 +71,18 @@ class _Survey:
             return _blocks(node, path, tag)
         if tag in ("TBLattice", "tight_binding"):
             lattice = load_from(self.file, path)
-            return Entry(path, "lattice", f"TBLattice, {repr(lattice).partition(': ')[2][:-1]}")
+            sizes = f"{lattice.n_orbitals} orbital(s), {len(lattice.hoppings)} hoppings"
+            return Entry(path, "lattice", f"TBLattice, {lattice.ndim}D, {sizes}")
         if tag in STORED:
             version = load_from(self.file, f"{path}/package_version")
             return Entry(path, "result", f"a stored result, from triqs_liouvillian {version}")
         if form := pole_form(members):
             first = hdf5.find(node, form.needed[0])
             n = (hdf5.shape_of(first) or (1,))[0] if isinstance(first, h5py.Dataset) else len(first)
+            if form is GREEN_POLES:
+                return Entry(path, "green poles", f"{n} poles of G")
             what = "levels of a fraction" if "e" in form.needed else "poles"
-            kind = "green poles" if form is GREEN_POLES else "poles"
-            return Entry(path, kind, f"{n} {what} of {'G' if form is GREEN_POLES else 'Sigma'}")
+            return Entry(path, "poles", f"{n} {what} of Sigma")
         if node.id in self.seen:
             return Entry(path, "unreadable", "a link to a group that is listed already")
         if path.count("/") >= MAX_ARCHIVE_DEPTH:

@@ -13,10 +13,12 @@ from .._errors import InputError, one_of, real_number
 from .._geometry.kmesh import mesh_dims
 from .._input.hdf5 import open_archive, parts_of
 from .._interpolate import interpolate
-from .._observables.stability import stability
+from .._observables.stability import LIMIT, stability
 from .._output.hdf5 import Destination
 from .._output.lattice_functions import LatticeFunctions
+from .._output.triqs import ORDERS
 from .._selfenergy.frequencies import Frequencies
+from .._selfenergy.poles import Poles
 from .._team import Team
 from . import setup
 from .figures import figures_of, store
@@ -80,7 +82,7 @@ def run(job: Job, team: Team, overwrite: bool = False) -> None:
 
 def _destination(job: Job, overwrite: bool) -> Destination:
     path, group = job.file(job.output["archive"], "archive"), job.output.get("group", "")
-    parts_of(group)
+    parts_of(group)  # refuses anything but a path
     if os.path.realpath(path) == os.path.realpath(job.path):
         raise InputError("`archive` in [output] is the job file itself; choose another name")
     return Destination(path, group.strip(), OUTPUT_KEYS, overwrite, HOW_TO_OVERWRITE)
@@ -109,7 +111,7 @@ def _output(table: Table, cluster: Any, values: Values) -> Output:
         w_max = real_number(window["w_max"], "w_max", at_least=0)
     return Output(
         kmesh=kmesh,
-        order=one_of(table.get("order", "wk"), "order", ["wk", "kw"]),
+        order=one_of(table.get("order", "wk"), "order", ORDERS),
         w=values.frequencies(table["w"], "w") if "w" in table else None,
         matsubara=matsubara,
         unfold=unfold,
@@ -122,7 +124,7 @@ def _frequencies(sigma: Any, output: Output) -> np.ndarray | Frequencies | None:
     """Where the result is judged and drawn: on the real axis, if the job or the input is there."""
     while isinstance(sigma, dict | list) and sigma:
         sigma = next(iter(sigma.values())) if isinstance(sigma, dict) else sigma[0]
-    if output.w is not None or not hasattr(sigma, "energies"):
+    if output.w is not None or not isinstance(sigma, Poles):
         return output.w
     if output.matsubara is None:
         raise InputError(
@@ -155,5 +157,5 @@ def _stability(result: Any, output: Output, team: Team) -> str:
     else:
         window = "" if output.w_max is None else f" for |w| <= {output.w_max:g}"
         figure = stability(list(solutions.values()), output.w_max, team)
-        text = f"{figure:.2g}{window} (0 is best; above 0.1 is doubtful)"
+        text = f"{figure:.2g}{window} (0 is best; above {LIMIT:g} is doubtful)"
     return "stability".ljust(27 if None in solutions else 29) + text

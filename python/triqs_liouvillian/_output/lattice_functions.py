@@ -18,7 +18,7 @@ from .._selfenergy.cauchy import is_uniform
 from .._selfenergy.frequencies import Frequencies
 from .._team import Team
 from .hdf5 import tagged_group, write, write_group, write_names
-from .triqs import UNIFORM
+from .triqs import ORDERS, UNIFORM
 
 FUNCTIONS = ("G_wk", "Sigma_wk")
 
@@ -38,7 +38,7 @@ class LatticeFunctions:
     def __init__(
         self, blocks: Mapping[str | None, Solution], kmesh: Any, order: str, uniform_cure: str
     ) -> None:
-        self._order = one_of(order, "order", ["wk", "kw"])
+        self._order = one_of(order, "order", ORDERS)
         self._blocks = {name: _both_signs(solution) for name, solution in blocks.items()}
         self._dims = {name: mesh_dims(kmesh, s.model.lattice) for name, s in self._blocks.items()}
         self._meshes = {name: _frequency_mesh(s.frequencies) for name, s in self._blocks.items()}
@@ -110,10 +110,8 @@ def _green_and_sigma(
     team.check_same(mesh.dims, len(model.z), model.mu)
     points = irreducible(model, mesh, team)
     parts: Iterable[tuple[slice, np.ndarray]]
-    if (
-        points.images is None
-        or len(points.k) * len(model.z) * _bytes_per_point(solution) > _HELD_BYTES
-    ):
+    size = len(points.k) * len(model.z) * _bytes_per_point(solution)
+    if points.images is None or size > _HELD_BYTES:
         parts = team.shared(
             lambda b: solution.evaluate(quantity, mesh[b]), batches, "writing", to_all=False
         )
@@ -123,12 +121,10 @@ def _green_and_sigma(
         parts = ((b, held[source[b]]) for b in team.watched(batches, "writing") if team.leads)
     for batch, values in parts:
         bare = model.inverse_bare(mesh[batch])
-        yield (
-            batch,
-            (values, bare - inverse(values))
-            if quantity == "green"
-            else (inverse(bare - values), values),
-        )
+        if quantity == "green":
+            yield batch, (values, bare - inverse(values))
+        else:
+            yield batch, (inverse(bare - values), values)
 
 
 def _bytes_per_point(solution: Solution) -> int:

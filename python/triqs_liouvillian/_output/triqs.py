@@ -14,18 +14,18 @@ from .._geometry.lattice import Lattice
 from .._schemes.solution import Quantity, Solution
 from .._selfenergy.cauchy import is_uniform
 from .._selfenergy.frequencies import Frequencies
-from .._team import ALONE, Team
+from .._team import Team
 
 #: How far, in steps, a point may lie from a ``MeshReFreq``: grids read from text have few digits.
 UNIFORM = 1e-3
+#: The orders that the frequency and the k mesh may take in their product.
+ORDERS = ("wk", "kw")
 
 
-def lattice_gf(
-    solution: Solution, quantity: Quantity, kmesh: Any, order: str, team: Team = ALONE
-) -> Any:
+def lattice_gf(solution: Solution, quantity: Quantity, kmesh: Any, order: str, team: Team) -> Any:
     """G or Sigma as a ``Gf`` on the product of the frequencies and `kmesh`."""
     gf = _gf_module()
-    order = one_of(order, "order", ["wk", "kw"])
+    order = one_of(order, "order", ORDERS)
     lattice = solution.model.lattice
     dims = mesh_dims(kmesh, lattice)
     meshes = {
