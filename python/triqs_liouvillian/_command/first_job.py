@@ -3,29 +3,26 @@
 What the archive does not tell is marked: CHECK on a guess, FILL IN where the job cannot run yet.
 """
 
-import json
 import os
 import posixpath
 import re
-from dataclasses import dataclass
-from pathlib import PurePosixPath
 from typing import Any
 
 import h5py
 import numpy as np
 
-from .._archive import load_from
 from .._errors import InputError, finite_array
 from .._geometry.lattice import Lattice
 from .._geometry.supercell import Supercell
 from .._output.triqs import UNIFORM
 from .._selfenergy.cauchy import hat_weights, is_uniform
 from .._selfenergy.frequencies import Frequencies
+from . import solid_dmft
 from .contents import Entry
+from .drafting import Archive, line
 from .self_energy import pole_form
 
 _SPIN = re.compile(r"(?<![a-z])(up|down|dn|do|ud)(?![a-z])", re.IGNORECASE)
-_PAIR = re.compile(r"\('([^']*)', (\d{1,4})\)")
 _MU = ("mu", "chemical_potential_post", "chemical_potential", "chem_pot")
 _KMESH = {1: [128], 2: [32, 32], 3: [12, 12, 12]}
 _LATTICE_TEMPLATE = """
@@ -39,34 +36,6 @@ _LATTICE_TEMPLATE = """
 # "0, -1" = -1.0"""
 
 
-@dataclass(frozen=True)
-class _Archive:
-    """An archive as seen from the entry at `anchor`."""
-
-    file: h5py.File
-    entries: list[Entry]
-    anchor: str
-
-    def nearest(self, *names: str, kind: str = "") -> str | None:
-        """The entry of this `kind`, or else with one of `names` in a group round the anchor."""
-        found = [
-            entry.path
-            for name in names or [""]
-            for entry in self.entries
-            if (entry.kind == kind if kind else entry.name == name)
-            and (kind or self.anchor.startswith(entry.path[: -len(name)]))
-        ]
-        shared = [len(PurePosixPath(posixpath.commonpath([p, self.anchor])).parts) for p in found]
-        return found[shared.index(max(shared))] if found else None
-
-    def value(self, path: str | None) -> Any:
-        """What is at `path`, or None."""
-        try:
-            return None if path is None else load_from(self.file, path)
-        except InputError:
-            return None
-
-
 def first_job(file: h5py.File, entries: list[Entry]) -> list[str]:
     """The lines of a job for the archive `file`."""
     source, lines = _source(entries)
@@ -75,7 +44,7 @@ def first_job(file: h5py.File, entries: list[Entry]) -> list[str]:
             "# There is no self-energy here, so no job follows: that takes a Gf on real or",
             "# Matsubara frequencies, or a group of poles.",
         ]
-    archive = _Archive(file, entries, source.path)
+    archive = Archive(file, entries, source.path)
     axis = next((function.axis for function in source.blocks.values()), None)
     poles = None if source.blocks else archive.value(source.path)
     lattice_path, mu = archive.nearest(kind="lattice"), archive.nearest(*_MU)
@@ -85,28 +54,28 @@ def first_job(file: h5py.File, entries: list[Entry]) -> list[str]:
     groups = _spin_groups(source)
     sizes = [(source.blocks[name].target or (1,))[0] for name in next(iter(groups.values()), [])]
 
-    lines = ["[input]", _line("archive", os.path.abspath(file.filename)), *lines]
-    lines += [_line("lattice", lattice_path)] * bool(lattice_path)
-    lines += [_line("mu", mu) if mu else "# mu = 0.0  # FILL IN: the chemical potential"]
+    lines = ["[input]", line("archive", os.path.abspath(file.filename)), *lines]
+    lines += [line("lattice", lattice_path)] * bool(lattice_path)
+    lines += [line("mu", mu) if mu else "# mu = 0.0  # FILL IN: the chemical potential"]
     if axis is None or axis.beta is None:
         lines += _eta(archive, source, poles)
-    lines += [_line("basis", basis, "CHECK: U, with U Sigma U^+ in the sites")] * bool(basis)
-    lines += [] if basis else _solver_basis(archive, source, groups)
-    lines += _double_counting(archive, source, groups)
+    lines += [line("basis", basis, "CHECK: U, with U Sigma U^+ in the sites")] * bool(basis)
+    lines += [] if basis else solid_dmft.solver_basis(archive, source, groups)
+    lines += solid_dmft.double_counting(archive, source, groups)
     if any(len(members) > 1 for members in groups.values()):
         lines += [
             "",
             "[input.blocks]  # CHECK the order, in which they are joined along the diagonal",
         ]
-        lines += [_line(name, members) for name, members in groups.items()]
+        lines += [line(name, members) for name, members in groups.items()]
     lines += _LATTICE_TEMPLATE.split("\n") * (lattice is None)
     lines += ["", "[cluster]", *_cluster(archive, lattice, sizes or [_pole_size(poles)], basis)]
     if axis is not None and axis.beta is not None:
         note = "the Liouvillian scheme needs real frequencies"
-        lines += ["", "[interpolation]", _line("scheme", "cumulant", note)]
+        lines += ["", "[interpolation]", line("scheme", "cumulant", note)]
     stem = os.path.splitext(os.path.basename(file.filename))[0]
-    lines += ["", "[output]", _line("archive", f"{stem}_lattice.h5")]
-    lines += [_line("kmesh", _KMESH[lattice.ndim] if lattice else 32)]
+    lines += ["", "[output]", line("archive", f"{stem}_lattice.h5")]
+    lines += [line("kmesh", _KMESH[lattice.ndim] if lattice else 32)]
     lines += _frequencies(archive, source, axis, poles)
     head = "# A job to start from: save all this as job.toml for `triqs-liouvillian run`."
     return [head, *lines]
@@ -126,10 +95,10 @@ def _source(entries: list[Entry]) -> tuple[Entry | None, list[str]]:
         choices += [{"g": by_path[p], "g0": bare} for p in partners if p != path and p in by_path]
     # Whatever reaches the real axis comes before Matsubara data.
     for choice in sorted(choices, key=lambda choice: not all(map(_is_real, choice.values()))):
-        lines = [_line(key, _with_other_spins(entry, entries)) for key, entry in choice.items()]
+        lines = [line(key, _with_other_spins(entry, entries)) for key, entry in choice.items()]
         return next(iter(choice.values())), lines
     for entry in usable:
-        return entry, ["# " + _line("sigma", entry.path, "FILL IN: no name suggests a self-energy")]
+        return entry, ["# " + line("sigma", entry.path, "FILL IN: no name suggests a self-energy")]
     return None, []
 
 
@@ -153,86 +122,26 @@ def _spin_groups(source: Entry) -> dict[str, list[str]]:
     return groups
 
 
-def _eta(archive: _Archive, source: Entry, poles: Any) -> list[str]:
-    settings = {
-        entry.name: entry.path
-        for entry in archive.entries
-        if re.fullmatch(r"DMFT_input/(general|solver)_params/(0/)?(eta|(solver_)?type)", entry.path)
-    }
+def _eta(archive: Archive, source: Entry, poles: Any) -> list[str]:
+    settings = solid_dmft.settings(archive)
     path = archive.nearest("eta") or settings.get("eta")
     if not source.blocks:
         width = float(f"{_reach(archive, poles) / 100:.1g}")
-        return [_line("eta", path if path and archive.value(path) else width, "the poles' width")]
+        return [line("eta", path if path and archive.value(path) else width, "the poles' width")]
     if not isinstance(archive.value(path), int | float):
-        return [_line("eta", 0.0, "CHECK: Sigma was taken at w + i eta; NRG has 0")]
+        return [line("eta", 0.0, "CHECK: Sigma was taken at w + i eta; NRG has 0")]
     solver = str(archive.value(settings.get("solver_type") or settings.get("type")))
     if "maxent" in source.name:
-        return [_line("eta", 0.0, "CHECK: if MaxEnt had a broadening, give it and `includes_eta`")]
+        return [line("eta", 0.0, "CHECK: if MaxEnt had a broadening, give it and `includes_eta`")]
     if solver == "hubbardI":
-        return [_line("eta", path), _line("includes_eta", True, "hubbardI returns Sigma - i eta")]
-    return [_line("eta", path)]
+        return [line("eta", path), line("includes_eta", True, "hubbardI returns Sigma - i eta")]
+    return [line("eta", path)]
 
 
-def _impurity(archive: _Archive, source: Entry) -> tuple[int, int]:
-    """solid_dmft's number of the impurity, and that of its correlated shell."""
-    impurity = int(number[1]) if (number := re.search(r"_(\d{1,4})$", source.path)) else 0
-    shell = archive.value(f"dft_input/inequiv_to_corr/{impurity}")
-    if shell is None:  # old lists pad their keys
-        shell = archive.value(f"dft_input/inequiv_to_corr/{impurity:010}")
-    return impurity, shell if isinstance(shell, int) else impurity
-
-
-def _solver_basis(archive: _Archive, source: Entry, groups: dict[str, list[str]]) -> list[str]:
-    """solid_dmft's blocks may interleave the orbitals, and lie in a rotated local frame."""
-    impurity, shell = _impurity(archive, source)
-    mapping = archive.value(f"DMFT_input/block_structure/solver_to_sumk/{impurity}")
-    if not isinstance(mapping, dict):
-        return []
-    orbital = {}
-    for key, value in mapping.items():  # both are printed pairs, such as "('up_0', 1)"
-        if (solver := _PAIR.fullmatch(key)) and (sumk := _PAIR.fullmatch(str(value))):
-            orbital[solver[1], int(solver[2])] = int(sumk[2])
-    lines = []
-    orders = {
-        spin: [orbital[row] for name in members for row in sorted(orbital) if row[0] == name]
-        for spin, members in groups.items()
-    }
-    if any(order != sorted(order) for order in orders.values()):
-        for spin, order in orders.items():
-            matrix = np.eye(len(order), dtype=int)[np.argsort(order)].tolist()
-            lines += ["basis." + _line(spin, matrix, "from the solver's order of the orbitals")]
-    rotation = archive.value(path := f"DMFT_input/rot_mat/{shell}")
-    rotated = np.ndim(rotation) == 2 and not np.allclose(rotation, np.eye(*np.shape(rotation)))
-    transformation = archive.value("DMFT_input/block_structure/transformation")
-    if rotated or isinstance(transformation, list):
-        lines += [
-            f"# CHECK: Sigma is in the solver's own frame (see {path} and the block structure's",
-            "# transformation). Unless the lattice is too, give the rotation in `basis`.",
-        ]
-    return lines
-
-
-def _double_counting(archive: _Archive, source: Entry, groups: dict[str, list[str]]) -> list[str]:
-    """solid_dmft and DFTTools keep it apart from Sigma, by correlated shell and spin."""
-    if (path := archive.nearest("dc_pot", "dc_imp")) is None:
-        return []
-    shell = _impurity(archive, source)[1]
-    members = [
-        entry.path
-        for entry in archive.entries
-        if re.fullmatch(rf"{re.escape(path)}/0*{shell}", entry.path)
-    ]
-    if not members or not isinstance(by_spin := archive.value(members[0]), dict):
-        return []
-    if all(spin in by_spin for spin in groups):
-        return [_line("double_counting", members[0], "it is not subtracted in the stored Sigma")]
-    return ["# " + _line("double_counting", members[0], "FILL IN: one for each block")]
-
-
-def _cluster(archive: _Archive, lattice: Lattice | None, sizes: list[int], basis: Any) -> list[str]:
+def _cluster(archive: Archive, lattice: Lattice | None, sizes: list[int], basis: Any) -> list[str]:
     if lattice is None:
         note = f"CHECK: one site; its sites times the lattice's orbitals must be {sum(sizes)}"
-        return [_line("method", "cdmft"), _line("supercell", [[1, 0], [0, 1]], note)]
+        return [line("method", "cdmft"), line("supercell", [[1, 0], [0, 1]], note)]
     n, ndim = max(sum(sizes) // lattice.n_orbitals, 1), lattice.ndim
     sites, supercell, patches = map(archive.nearest, ("sites", "supercell", "patches"))
     cell = _box(n, ndim, archive.value(sites))
@@ -245,15 +154,15 @@ def _cluster(archive: _Archive, lattice: Lattice | None, sizes: list[int], basis
             if named
             else "CHECK"
         )
-        choice = _line("patches", patches) if patches else _line("patches", named or cell, other)
-        return [_line("method", "dca", "" if patches else note), choice]
-    lines = [_line("method", "cdmft")]
-    lines += [_line("supercell", supercell or cell, "" if supercell or n == 1 else "CHECK")]
+        choice = line("patches", patches) if patches else line("patches", named or cell, other)
+        return [line("method", "dca", "" if patches else note), choice]
+    lines = [line("method", "cdmft")]
+    lines += [line("supercell", supercell or cell, "" if supercell or n == 1 else "CHECK")]
     if sites:
-        lines += [_line("sites", sites)]
+        lines += [line("sites", sites)]
     elif 1 < n <= 64:
         default = Supercell(cell, ndim).default_sites().tolist()
-        lines += [_line("sites", default, "CHECK: in the solver's order")]
+        lines += [line("sites", default, "CHECK: in the solver's order")]
     return lines
 
 
@@ -283,7 +192,7 @@ def _pole_size(poles: Any) -> int:
     return shape[0 if len(shape) == 2 else -1] if len(shape) > 1 else 1
 
 
-def _reach(archive: _Archive, poles: Any) -> float:
+def _reach(archive: Archive, poles: Any) -> float:
     """A frequency beyond which little weight lies: the poles' spread, and the bare band's."""
     lattice, mu = (
         archive.value(archive.nearest(kind="lattice")),
@@ -308,7 +217,7 @@ def _holding(w: np.ndarray, weights: np.ndarray, share: float) -> float:
 
 
 def _frequencies(
-    archive: _Archive, source: Entry, axis: Frequencies | None, poles: Any
+    archive: Archive, source: Entry, axis: Frequencies | None, poles: Any
 ) -> list[str]:
     if axis is None:
         reach = _reach(archive, poles)
@@ -331,13 +240,3 @@ def _frequencies(
         "# Narrow it to resolve low energies. Without it the grid stays, which TRIQS 4 reads.",
         f"w = {{min = {low!r}, max = {high!r}, n = 2001}}",
     ]
-
-
-def _line(key: str, value: Any, note: str = "") -> str:
-    """One assignment. For these values, JSON's notation is also TOML's."""
-    name = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _quoted(key)
-    return f"{name} = {_quoted(value)}" + f"  # {note}" * bool(note)
-
-
-def _quoted(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
