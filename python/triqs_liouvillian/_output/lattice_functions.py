@@ -18,7 +18,7 @@ from .._selfenergy.cauchy import is_uniform
 from .._selfenergy.frequencies import Frequencies
 from .._team import Team
 from .hdf5 import tagged_group, write, write_group, write_names
-from .triqs import ORDERS, UNIFORM
+from .triqs import ORDERS, UNIFORM, window
 
 FUNCTIONS = ("G_wk", "Sigma_wk")
 
@@ -47,9 +47,8 @@ class LatticeFunctions:
                 raise InputError(f"an archive cannot hold a block named {name!r}; rename it")
         uneven = [mesh["points"] for _, mesh in self._meshes.values() if "points" in mesh]
         if uneven:
-            cure = uniform_cure.format(
-                low=_inward(uneven[0][0], 1), high=_inward(uneven[0][-1], -1)
-            )
+            low, high = window(uneven[0])
+            cure = uniform_cure.format(low=low, high=high)
             warn(
                 "the frequencies are not evenly spaced, so G_wk and Sigma_wk are on a "
                 f"MeshReFreqPts, which TRIQS 3 does not have and cannot read; for it, {cure}"
@@ -141,12 +140,6 @@ def _chunk(solution: Solution, n_k: int) -> tuple[int, int]:
 def _even_step(total: int, most: int) -> int:
     """The step of at most `most` that covers `total` with the least left over."""
     return ceil(total / ceil(total / max(most, 1)))
-
-
-def _inward(edge: float, direction: int) -> str:
-    """`edge` in three digits, rounded towards the inside of its window."""
-    unit = 10 ** (np.floor(np.log10(abs(edge) or 1)) - 2)
-    return f"{direction * np.ceil(direction * edge / unit) * unit:.3g}"
 
 
 def _both_signs(solution: Solution) -> Solution:

@@ -61,6 +61,17 @@ def register_with_hdf_archive(*classes: type) -> None:
             formats.register_class(cls)
 
 
+def window(w: np.ndarray) -> tuple[str, str]:
+    """The ends of ascending `w` for a message, such that `Result.at` accepts them."""
+    return _inward(w[0], 1), _inward(w[-1], -1)
+
+
+def _inward(edge: float, direction: int) -> str:
+    """`edge` in three digits, rounded towards the inside of its window."""
+    unit = 10 ** (np.floor(np.log10(abs(edge) or 1)) - 2)
+    return f"{direction * np.ceil(direction * edge / unit) * unit:.3g}"
+
+
 def _gf_module() -> ModuleType:
     failure = None
     for name in ("triqs.gfs", "triqs.gf"):  # TRIQS 4 has both, and the second warns
@@ -91,9 +102,10 @@ def _frequency_mesh(gf: ModuleType, frequencies: Frequencies) -> Any:
             "ones in ascending order, or `result.matsubara(beta, n_iw)`"
         )
     if not hasattr(gf, "MeshReFreqPts"):
+        low, high = window(w)
         raise InputError(
             "the frequencies are not evenly spaced, and TRIQS has a mesh for that only from 4.0 "
-            f"on; take a uniform grid with `result.at(numpy.linspace({w[0]:.4g}, {w[-1]:.4g}, "
+            f"on; take a uniform grid with `result.at(numpy.linspace({low}, {high}, "
             "2001))`, or arrays from `green(k)`"
         )
     return gf.MeshReFreqPts(w.tolist())
