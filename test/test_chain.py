@@ -54,6 +54,20 @@ def test_poles_are_rebuilt_at_any_depth(name, depth):
     assert largest_im(result.self_energy(mesh(*[6] * result.lattice.ndim))) < 0
 
 
+@pytest.mark.parametrize("key", ["sigma_poles", "g_poles"])
+def test_rounding_in_the_couplings_does_not_reach_the_deep_levels(key):
+    stored = reference.read("plaquette_doped", key)
+    build, name = (Poles, "couplings") if key == "sigma_poles" else (Poles.from_green, "amplitudes")
+    noise = 1 + 2e-16 * np.random.default_rng(0).normal(size=stored[name].shape)
+    first, second = (
+        from_poles("plaquette_doped", sigma=build(**{**stored, name: stored[name] * factor}), w=W)
+        for factor in (1, noise)
+    )
+    k = np.array([(0.1, 0.37), (0.45, 0.2)])
+    assert_allclose(second.green(k), first.green(k), atol=1e-7)
+    assert_allclose(first.green(k * (-1, 1)), first.green(k), atol=1e-10)
+
+
 def test_the_report_counts_the_faint_poles():
     poles = Poles([-1, 0, 1, 9], [1, 1, 1e-3, 1e-7])
     report = interpolate(poles, CDMFT(CHAIN, [(1,)]), mu=0, eta=0.1, w=W).report
@@ -102,14 +116,16 @@ def test_the_poles_at_k_are_the_result_at_any_complex_frequency(name, depth):
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-3, 0), (1e3, 0), (1, 7.3)])
-@pytest.mark.parametrize("name", ["chain_4", "chain_8", "dca_star_mott"])
+@pytest.mark.parametrize("name", ["chain_4", "chain_8", "dca_star_mott", "plaquette_doped"])
 def test_the_unit_and_the_zero_of_energy_do_not_matter(name, scale, shift):
     poles, cluster, mu = reference.sigma_poles(name), cluster_of(name), reference.read(name, "mu")
     hoppings = {r: scale * t for r, t in cluster.lattice.hoppings.items()}
     lattice = Lattice(cluster.lattice.units, hoppings)
     moved = interpolate(
         Poles(scale * poles.energies + shift, scale * poles.couplings, scale * poles.static),
-        DCA(lattice, "star") if "dca" in name else CDMFT(lattice, cluster.supercell),
+        DCA(lattice, "star")
+        if "dca" in name
+        else CDMFT(lattice, cluster.supercell, sites=cluster.sites),
         mu=scale * mu - shift,
         eta=0.1 * scale,
         w=scale * W + shift,

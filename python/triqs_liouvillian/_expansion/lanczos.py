@@ -13,6 +13,7 @@ from .._kernel.band import banded
 from .._limits import MAX_POLES, within_limit
 from .._linalg import dagger, from_eigenvalues, hermitian_part
 from .._selfenergy.compress import compressed
+from .._selfenergy.decouple import decoupled
 from .._selfenergy.poles import Poles
 
 _RANK = 1e-8  # a direction this much weaker than the spectrum is wide counts as lost
@@ -41,22 +42,35 @@ def pole_chain(sectors: Sequence[Poles], depth: int | None) -> PoleChain:
 
     Going on with zeros in place of lost directions would tie the result to the zero of energy.
     """
-    runs = []
+    runs: list[list[tuple[np.ndarray, _Run]]] = []
     for sector in sectors:
-        runs.append(_lanczos(*compressed(sector.energies, sector.couplings), depth))
-        depth = len(runs[-1].e)
+        energies, couplings = compressed(sector.energies, sector.couplings)
+        couplings = couplings if couplings.imag.any() else couplings.real
+        runs.append([])
+        for basis, poles in decoupled(couplings):
+            run = _lanczos(energies[poles], dagger(basis) @ couplings[:, poles], depth)
+            runs[-1].append((basis, run))
+            depth = len(run.e)
     assert depth is not None
-    shape = (len(sectors), depth, sectors[0].size, sectors[0].size)
-    e = np.array([run.e[:depth] for run in runs], dtype=complex).reshape(shape)
-    t = np.array([run.t[:depth] for run in runs], dtype=complex).reshape(shape)
-    return PoleChain(e.swapaxes(0, 1), t.swapaxes(0, 1), tuple(_rest(run, depth) for run in runs))
+    e, t, remainders = zip(*(_joined(blocks, depth) for blocks in runs), strict=True)
+    return PoleChain(np.stack(e, axis=1), np.stack(t, axis=1), remainders)
+
+
+def _joined(
+    blocks: list[tuple[np.ndarray, _Run]], depth: int
+) -> tuple[np.ndarray, np.ndarray, Poles]:
+    """e, t and the remainder of one sector, from the runs of its symmetry blocks."""
+    e = np.sum([u @ run.e[:depth] @ dagger(u) for u, run in blocks], axis=0, dtype=complex)
+    t = np.sum([u @ run.t[:depth] @ dagger(u) for u, run in blocks], axis=0, dtype=complex)
+    rests = [_rest(run, depth)._rotated(u) for u, run in blocks]
+    energies = np.concatenate([rest.energies for rest in rests])
+    couplings = np.hstack([rest.couplings for rest in rests])
+    return hermitian_part(e), hermitian_part(t), Poles(energies, couplings)
 
 
 def _lanczos(energies: np.ndarray, couplings: np.ndarray, depth: int | None) -> _Run:
     size, n_poles = couplings.shape
     within_limit(n_poles, MAX_POLES, "poles", "merge them, or sample them for `LogChain`")
-    if not couplings.imag.any():
-        couplings = couplings.real
     most = n_poles // size if depth is None else min(depth, n_poles // size)
     if not most:
         nothing = np.zeros((0, size, size))

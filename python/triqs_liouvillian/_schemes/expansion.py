@@ -78,7 +78,9 @@ def expand_discrete(discrete: DiscreteChain, z: np.ndarray) -> FractionTables:
     """The chain with its remainder at `z`."""
     space = discrete.chain.space
     tables = [space.table(mode, "causal") for mode in remainder_modes(discrete, z)]
-    return FractionTables(discrete.chain, z, *_without_zeros(tables, len(z), space))
+    m = space.orbitals.shape[1]
+    stack = np.array(tables, complex) if tables else np.zeros((0, 0, len(z), m, m), complex)
+    return FractionTables(discrete.chain, z, *_without_zeros(stack))
 
 
 def discrete_error(discrete: DiscreteChain, sectors: Sequence[Poles], z: np.ndarray) -> float:
@@ -110,12 +112,14 @@ def expand_continuous(
     dynamic = space.cut(sigma - static[:, None])
     depth = len(scales(expansion)) if isinstance(expansion, LogChain) else expansion.depth or 0
     checked = slice(None, None, 1 + depth * dynamic.nbytes // _CHECK_BYTES)
-    e, t, tables, kept, missed = [], [], [], [], (0.0, 0.0)
+    e, t, kept, missed = [], [], [], (0.0, 0.0)
+    one = space.table(dynamic, "causal").shape
+    cure = "raise `Lambda` or `omega_min`, or ask for fewer frequencies with `w`"
+    within_memory(depth * np.prod(one, dtype=float), f"the fast modes of {depth} levels", cure)
+    tables = np.empty((max(depth, 1) if dynamic.size else 0, *one), dtype=complex)
 
     def add_fast(mode: np.ndarray) -> None:
-        tables.append(space.table(mode, "causal").copy())
-        cure = "raise `Lambda` or `omega_min`, or ask for fewer frequencies with `w`"
-        within_memory(float(depth) * tables[0].size, f"the fast modes of {depth} levels", cure)
+        tables[max(len(e), 1) - 1] = space.table(mode, "causal")
         if check:
             kept.append(mode[:, checked].copy())
 
@@ -132,7 +136,7 @@ def expand_continuous(
     quality = None
     if check:
         quality = Quality(_rebuild_error(chain, kept, argument[checked], sigma[:, checked]), missed)
-    return FractionTables(chain, argument, *_without_zeros(tables, len(argument), space)), quality
+    return FractionTables(chain, argument, *_without_zeros(tables[: max(len(e), 1)])), quality
 
 
 def continuous_levels(
@@ -157,16 +161,14 @@ def continuous_levels(
     return peel(w, on_grid, omegas, tau, others=(argument, dynamic))
 
 
-def _without_zeros(
-    tables: list[np.ndarray], n_z: int, space: ChainSpace
-) -> tuple[np.ndarray, np.ndarray]:
-    """Stack `tables`, emptying the list, without the harmonics that symmetry makes vanish."""
+def _without_zeros(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`tables` without the harmonics that symmetry makes vanish, moved up in the same memory."""
     sizes = np.array([np.abs(table).max(axis=(1, 2, 3)) for table in tables] or [[0]])
     used = np.flatnonzero((sizes > 1e-13 * sizes.max(axis=1, keepdims=True)).any(axis=0))
-    m = space.orbitals.shape[1]
-    fast = np.empty((len(tables), len(used), n_z, m, m), dtype=complex)
-    for n in reversed(range(len(tables))):
-        fast[n] = tables.pop()[used]
+    shape = (len(tables), len(used), *tables.shape[2:])
+    fast = tables.reshape(-1)[: np.prod(shape)].reshape(shape)
+    for n, table in enumerate(tables):
+        fast[n] = table[used]
     return fast, used
 
 

@@ -18,6 +18,7 @@ from .._errors import InputError, warn
 from .._limits import MAX_POLES, within_limit
 from .._linalg import dagger, from_eigenvalues, hermitian_part
 from .compress import SAME_ENERGY, compressed
+from .decouple import decoupled
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -102,8 +103,14 @@ def _normalised(a: np.ndarray, cure: str) -> tuple[np.ndarray, float]:
 
 def _inverted(e: np.ndarray, a: np.ndarray) -> tuple[np.ndarray, Pair]:
     """M and the poles of K in ``A diag(1 / (z - e)) A^+ = [z - M - K(z)]^-1``, for A A^+ = 1."""
-    rest = _complement(dagger(a))
-    return (a * e) @ dagger(a), _diagonalised((dagger(rest) * e) @ rest, (a * e) @ rest)
+    energies, couplings = [], []
+    for basis, poles in decoupled(a):  # one diagonalisation of all would mix the symmetry blocks
+        own, where = dagger(basis) @ a[:, poles], e[poles]
+        rest = _complement(dagger(own))
+        x, c = _diagonalised((dagger(rest) * where) @ rest, (own * where) @ rest)
+        energies.append(x)
+        couplings.append(basis @ c)
+    return (a * e) @ dagger(a), (np.concatenate(energies), np.hstack(couplings))
 
 
 def _interacting(c: np.ndarray, v: np.ndarray, noise: float, allowed: float) -> Pair:
