@@ -112,31 +112,29 @@ def expand_continuous(
     dynamic = space.cut(sigma - static[:, None])
     depth = len(scales(expansion)) if isinstance(expansion, LogChain) else expansion.depth or 0
     checked = slice(None, None, 1 + depth * dynamic.nbytes // _CHECK_BYTES)
-    e, t, kept, missed = [], [], [], (0.0, 0.0)
     one = space.table(dynamic, "causal").shape
     cure = "raise `Lambda` or `omega_min`, or ask for fewer frequencies with `w`"
     within_memory(depth * np.prod(one, dtype=float), f"the fast modes of {depth} levels", cure)
-    tables = np.empty((max(depth, 1) if dynamic.size else 0, *one), dtype=complex)
 
-    def add_fast(mode: np.ndarray) -> None:
-        tables[max(len(e), 1) - 1] = space.table(mode, "causal")
-        if check:
-            kept.append(mode[:, checked].copy())
-
-    for level in continuous_levels(space, grids, expansion, argument, dynamic):
+    tables = np.empty((depth, *one), dtype=complex)
+    e, t, kept, missed = [], [], [], (0.0, 0.0)
+    for n, level in enumerate(continuous_levels(space, grids, expansion, argument, dynamic)):
         e.append(level.e)
         t.append(level.t)
-        add_fast(level.fast)
+        tables[n] = space.table(level.fast, "causal")
+        if check:
+            kept.append(level.fast[:, checked].copy())
         missed = max(missed, level.missed)
-    if dynamic.size and not e:
-        add_fast(dynamic)
+    tables = tables[: len(e)]
+    if dynamic.size and not e:  # with no level, all of it is the one fast mode
+        tables, kept = space.table(dynamic, "causal")[None].copy(), [dynamic[:, checked]]
 
     shape = (len(e), len(grids), *dynamic.shape[2:])
     chain = ChainTables(space, static, *(np.reshape(q, shape).swapaxes(0, 1) for q in (e, t)))
     quality = None
     if check:
         quality = Quality(_rebuild_error(chain, kept, argument[checked], sigma[:, checked]), missed)
-    return FractionTables(chain, argument, *_without_zeros(tables[: max(len(e), 1)])), quality
+    return FractionTables(chain, argument, *_without_zeros(tables)), quality
 
 
 def continuous_levels(
