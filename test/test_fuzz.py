@@ -19,6 +19,7 @@ from triqs_liouvillian import InputError, load
 from triqs_liouvillian._command.inspection import inspect
 from triqs_liouvillian._command.job_file import TABLES, read_job, tomllib
 from triqs_liouvillian._command.run import run
+from triqs_liouvillian._team import ALONE
 
 # Absurd numbers may well overflow on their way to a refusal.
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -97,7 +98,8 @@ def test_job_values(tmp_path, small):
     for rng in trials(100):
         changes = f"{rng.choice(list(SAME_AS))}; {rng.choice(keys)} = {rng.choice(TOML_VALUES)}"
         (tmp_path / "job.toml").write_text(job_text(changes), encoding="utf-8")
-        outcomes.add(survives(lambda: run(read_job(str(tmp_path / "job.toml")), overwrite=True)))
+        job = str(tmp_path / "job.toml")
+        outcomes.add(survives(lambda path: run(read_job(path), ALONE, overwrite=True), job))
     assert outcomes == {True, False}
 
 
