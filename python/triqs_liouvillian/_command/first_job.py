@@ -17,6 +17,7 @@ from .._geometry.supercell import Supercell
 from .._output.triqs import UNIFORM
 from .._selfenergy.cauchy import hat_weights, is_uniform
 from .._selfenergy.frequencies import Frequencies
+from .._selfenergy.reach import reach
 from . import solid_dmft
 from .contents import Entry
 from .drafting import Archive, line
@@ -203,25 +204,18 @@ def _reach(archive: Archive, poles: Any) -> float:
         energies = finite_array(poles["energies"], "energies")
         rows = finite_array(poles.get("couplings", poles.get("amplitudes", 1)), "rows", complex)
         weights = (np.abs(np.atleast_2d(rows)) ** 2).sum(axis=0) * np.ones(len(energies))
-        spread = _holding(energies, weights, 0.9)
+        spread = reach(energies, weights, 0.9)
     except (LookupError, TypeError, ValueError):
         spread = 0.0
     return float(f"{max(spread, abs(mu) if isinstance(mu, float) else 0) + band or 10:.2g}")
-
-
-def _holding(w: np.ndarray, weights: np.ndarray, share: float) -> float:
-    """The |w| within which this `share` of the `weights` lies."""
-    order = np.argsort(np.abs(w))
-    running = np.cumsum(weights[order])
-    return float(np.abs(w[order][np.argmax(running >= share * running[-1])]))
 
 
 def _frequencies(
     archive: Archive, source: Entry, axis: Frequencies | None, poles: Any
 ) -> list[str]:
     if axis is None:
-        reach = _reach(archive, poles)
-        return [f"w = {{min = {-reach:g}, max = {reach:g}, n = 801}}  # poles bring no frequencies"]
+        edge = _reach(archive, poles)
+        return [f"w = {{min = {-edge:g}, max = {edge:g}, n = 801}}  # poles bring no frequencies"]
     if not axis.real or is_uniform(axis.w, UNIFORM):
         return []
     found = archive.value(source.path)
@@ -230,11 +224,9 @@ def _frequencies(
         return []
     damping = np.abs(np.einsum("wii->w", first.data).imag)
     # A logarithmic grid reaches far beyond the spectrum, and a uniform one should not.
-    reach = (
-        1.5 * _holding(first.w, hat_weights(first.w) * damping, 0.95) if damping.any() else np.inf
-    )
-    reach = float(f"{reach:.2g}")
-    low, high = max(-reach, float(first.w[0])), min(reach, float(first.w[-1]))
+    edge = 1.5 * reach(first.w, hat_weights(first.w) * damping, 0.95) if damping.any() else np.inf
+    edge = float(f"{edge:.2g}")
+    low, high = max(-edge, float(first.w[0])), min(edge, float(first.w[-1]))
     return [
         "# TRIQS 3 has no mesh for the input's uneven grid, so the output takes a uniform one.",
         "# Narrow it to resolve low energies. Without it the grid stays, which TRIQS 4 reads.",

@@ -24,6 +24,7 @@ from .._linalg import (
 from .._selfenergy.cauchy import CauchyTransform, hat_centers, hat_weights
 from .._selfenergy.continuum import Continuum, interpolated
 from .._selfenergy.poles import Poles
+from .._selfenergy.reach import pole_reach, reach
 from .parameters import LogChain
 
 _WEIGHT_INSIDE = 0.9  # share of the spectral weight below the default omega_max
@@ -44,13 +45,10 @@ class Level(NamedTuple):
 def with_defaults(chain: LogChain, sectors: Sequence[Continuum]) -> LogChain:
     """`chain` with omega_max and omega_min found from the data, where they are not given."""
     w, eta = sectors[0].w, sectors[0].eta
-    order = np.argsort(np.abs(w), kind="stable")
-    center = order[0]
+    center = np.abs(w).argmin()
     omega_min = chain.omega_min or max(eta, hat_weights(w)[center], abs(w[center]))
     weight = hat_weights(w) * sum(trace(spectrum(sector.data)).real for sector in sectors)
-    inside = np.cumsum(weight[order])
-    found = np.abs(w[order][np.argmax(inside >= _WEIGHT_INSIDE * inside[-1])])
-    omega_max = chain.omega_max or max(found, omega_min)
+    omega_max = chain.omega_max or max(reach(w, weight, _WEIGHT_INSIDE), omega_min)
     return replace(chain, omega_max=omega_max, omega_min=min(omega_min, omega_max), static=None)
 
 
@@ -66,12 +64,7 @@ def as_continua(sectors: Sequence[Any], eta: float) -> Sequence[Continuum]:
     """Continua as they are; poles at w + i eta, on a fine grid that holds their weight."""
     if not isinstance(sectors[0], Poles):
         return sectors
-    reach = np.abs(np.concatenate([[0.0], *(sector.energies for sector in sectors)]))
-    weight = np.concatenate([[0.0], *((np.abs(s.couplings) ** 2).sum(axis=0) for s in sectors)])
-    order = np.argsort(reach)
-    inside = np.cumsum(weight[order])
-    edge = reach[order][np.argmax(inside >= (1 - 1e-3) * inside[-1])]
-    half = np.ceil(4 * (1.5 * edge / eta + 100))
+    half = np.ceil(4 * (1.5 * pole_reach(sectors, 1 - 1e-3) / eta + 100))
     within_limit(2 * half, _MAX_SAMPLES, "samples of the poles", "raise `eta`, or use `Chain`")
     w = np.arange(-half, half + 1) * eta / 4
     return [Continuum(w, sector(w + 1j * eta), sector.static, eta) for sector in sectors]

@@ -5,6 +5,7 @@ import numpy as np
 from .._schemes.problem import Problem
 from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.continuum import Continuum
+from .._selfenergy.reach import pole_reach
 from .occupation import energy_scale
 from .spectra import chosen_orbitals, evaluate
 
@@ -37,9 +38,7 @@ def _line(problem: Problem) -> tuple[np.ndarray, float]:
     """A sampled input's own grid; for poles one that spans them, high enough to resolve A."""
     if isinstance(first := problem.sectors[0], Continuum):
         return first.w, problem.eta
-    reach = np.abs(np.concatenate([[0.0], *(s.energies for s in problem.sectors)]))
-    weight = np.concatenate([[0.0], *((abs(s.couplings) ** 2).sum(0) for s in problem.sectors)])
-    order = np.argsort(reach)
-    edge = reach[order][np.argmax(np.cumsum(weight[order]) >= 0.99 * weight.sum())]
-    w = np.linspace(-1, 1, _POLE_POINTS) * (edge + energy_scale(problem))
+    w = np.linspace(-1, 1, _POLE_POINTS) * (
+        pole_reach(problem.sectors, 0.99) + energy_scale(problem)
+    )
     return w, max(problem.eta, 2 * (w[1] - w[0]))
