@@ -22,13 +22,12 @@ from ._observables.checks import distances, sum_rule_range
 from ._observables.occupation import Occupation
 from ._result import Result
 from ._schemes.problem import SCHEMES, Problem
+from ._schemes.report import NOT_CAUSAL
 from ._schemes.solution import Solution
 from ._schemes.solve import solve
 from ._selfenergy.continuum import Continuum
 from ._selfenergy.fraction import ContinuedFraction
 from ._selfenergy.sampled import Matsubara, Sampled
-
-_NOT_CAUSAL = "the result is not causal"
 
 
 class Row(NamedTuple):
@@ -294,5 +293,5 @@ def _doubts(result: Result | BlockResult) -> list[str]:
 
 def _warn_of_new_doubts(results: Mapping[str, Any], known: list[str]) -> None:
     for doubt in dict.fromkeys(doubt for result in results.values() for doubt in _doubts(result)):
-        if doubt not in known and not doubt.startswith(_NOT_CAUSAL):
+        if doubt not in known and not doubt.startswith(NOT_CAUSAL):
             warn(doubt)

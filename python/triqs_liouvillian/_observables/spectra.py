@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError, finite_array, one_of, suggestion, warn
 from .._limits import within_memory
-from .._linalg import eigenvalues, inverse, spectrum
+from .._linalg import inverse
 from .._schemes.model import Model
 from .._schemes.problem import Problem
 from .._schemes.solution import Solution
@@ -127,11 +127,8 @@ def evaluate(
 def is_causal(model: Model, k: np.ndarray) -> np.ndarray:
     """Whether Im Sigma_k has no eigenvalue of the wrong sign beyond rounding, (n_k, n_z)."""
     causal = np.ones((len(k), len(model.z)), dtype=bool)
-    sign = np.where(model.z.imag < 0, -1, 1)[:, None]
     for batch in model.batches(0 if model.causal else len(k)):
-        sigma = model.self_energy(k[batch])
-        rounding = 1e-9 * np.abs(sigma).max(axis=(-2, -1)) + 1e-12 * np.abs(model.z).max()
-        causal[batch] = (-np.pi * sign * eigenvalues(spectrum(sigma))).max(axis=-1) <= rounding
+        causal[batch] = model.largest_im_sigma(k[batch])[1]
     return causal
 
 

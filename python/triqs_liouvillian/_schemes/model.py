@@ -10,7 +10,8 @@ import numpy as np
 from .._geometry.base import Geometry
 from .._geometry.lattice import Lattice
 from .._kernel.dyson import dyson
-from .._kernel.sums import summed as summed
+from .._kernel.sums import summed
+from .._linalg import eigenvalues, spectrum
 
 M = TypeVar("M", bound="Model")
 
@@ -56,6 +57,13 @@ class Model(ABC):
     def green(self, k: np.ndarray) -> np.ndarray:
         """G_k(z)."""
         return dyson(self.shifted_z(self.charges), dispersion(self.lattice, k), self.self_energy(k))
+
+    def largest_im_sigma(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The top eigenvalue of sign(Im z) Im Sigma_k, and if it counts as causal: (n_k, n_z)."""
+        sigma, sign = self.self_energy(k), np.where(self.z.imag < 0, -1, 1)[:, None]
+        im = (-np.pi * sign * eigenvalues(spectrum(sigma))).max(axis=-1)
+        rounding = 1e-9 * np.abs(sigma).max(axis=(-2, -1)) + 1e-12 * np.abs(self.z).max()
+        return im, im <= rounding
 
     def batches(self, n_k: int) -> Iterator[slice]:
         """Slices of ``range(n_k)`` that are small enough to evaluate in one piece."""

@@ -10,6 +10,7 @@ from .._expansion.log_chain import as_continua
 from .._expansion.parameters import Chain, Gaussian, LogChain
 from .._geometry.base import Geometry, Kind
 from .._geometry.lattice import Hoppings, fourier_sum
+from .._kernel.sums import summed
 from .._selfenergy.poles import Poles
 from .._selfenergy.sampled import Matsubara
 from .derived import ContinuedModel, ShiftedModel, UnfoldedModel, support
@@ -23,7 +24,7 @@ from .expansion import (
     expand_discrete,
 )
 from .liouvillian import DiscreteChain, FractionModel, GaussianModel
-from .model import Model, summed
+from .model import Model
 from .step import StepModel
 from .traditional import CumulantModel, GreenModel, SigmaModel
 

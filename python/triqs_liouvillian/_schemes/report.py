@@ -7,6 +7,9 @@ import numpy as np
 
 from .._expansion.parameters import Chain, LogChain
 
+#: How the doubt about a result's causality starts; a comparison shows it in its table instead.
+NOT_CAUSAL = "the result is not causal"
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Report:

@@ -12,7 +12,7 @@ from .._expansion.log_chain import as_continua, with_defaults
 from .._expansion.parameters import Chain, LogChain
 from .._geometry.base import Geometry
 from .._geometry.kmesh import mesh_points
-from .._linalg import eigenvalues, read_only, spectrum
+from .._linalg import read_only
 from .._selfenergy.compress import compressed
 from .._selfenergy.continuum import Continuum, made_causal, static_part
 from .._selfenergy.doubts import kramers_kronig_error, matsubara_doubts, sampled_doubts
@@ -23,7 +23,7 @@ from .._selfenergy.sampled import Matsubara, Sampled
 from .expansion import Quality
 from .model import Model
 from .problem import Problem
-from .report import Report
+from .report import NOT_CAUSAL, Report
 from .solution import Solution, frequency_doubts, on_axis
 
 _REBUILD_LIMIT = 1e-6
@@ -212,13 +212,10 @@ def _causality(model: Model, problem: Problem, doubts: list[str]) -> dict[str, A
         return {}
     lattice = model.lattice
     k = mesh_points([_PROBE_MESH[lattice.ndim] // min(2, lattice.n_orbitals)] * lattice.ndim)
-    sign = np.where(model.z.imag < 0, -1, 1)[:, None]
     worst, where, violated = -np.inf, "", False
     for batch in model.batches(len(k)):
-        sigma = model.self_energy(k[batch])
-        im = (-np.pi * sign * eigenvalues(spectrum(sigma))).max(axis=-1)
-        rounding = 1e-9 * np.abs(sigma).max(axis=(-2, -1)) + 1e-12 * np.abs(model.z).max()
-        violated |= bool((im > rounding).any())
+        im, causal = model.largest_im_sigma(k[batch])
+        violated |= not causal.all()
         if im.max() > worst:
             i, j = np.unravel_index(im.argmax(), im.shape)
             z = model.z[j]
@@ -231,7 +228,7 @@ def _causality(model: Model, problem: Problem, doubts: list[str]) -> dict[str, A
             else "the Liouvillian scheme is causal by construction"
         )
         doubts.append(
-            f"the result is not causal: Im Sigma_k reaches {worst:+.3g} at {where}, so A(k, w) "
+            f"{NOT_CAUSAL}: Im Sigma_k reaches {worst:+.3g} at {where}, so A(k, w) "
             f"can be negative; {cure}"
         )
     return {"causal": not violated, "max_im_sigma": worst}
