@@ -26,7 +26,6 @@ from .._selfenergy.continuum import Continuum
 from .._selfenergy.frequencies import Frequencies
 from .._selfenergy.sampled import Matsubara
 from .level_sets import Region, resolved, sample_points
-from .occupation import energy_scale
 from .points import Zone
 from .spectra import is_causal, is_costly, plane_through
 
@@ -107,7 +106,7 @@ def luttinger_count(solution: Solution, kmesh: Any) -> float:
 
 def count_positive(solution: Solution, k: np.ndarray) -> np.ndarray:
     """The number of positive eigenvalues of Re G(k, 0), (n_k,)."""
-    return (_signs(_at(solution, [0.0]), energy_scale(solution.problem), k) > 0).sum(axis=1)
+    return (_signs(_at(solution, [0.0]), solution.problem.energy_scale, k) > 0).sum(axis=1)
 
 
 def contour(solution: Solution, kmesh: Any, center: Any, normal: Any, step: Any) -> Contour:
@@ -119,7 +118,7 @@ def contour(solution: Solution, kmesh: Any, center: Any, normal: Any, step: Any)
         plane = plane_through(solution, center, normal)
         origin, periods = plane.center, plane.periods
     step = _default_step(problem) if step is None else real_number(step, "step", above=0)
-    around, scale = _at(solution, [-step, 0.0, step]), energy_scale(problem)
+    around, scale = _at(solution, [-step, 0.0, step]), problem.energy_scale
 
     arcs: list[Arc] = []
     area, lost = 0.0, False
@@ -182,7 +181,7 @@ def _regions(
     halvings: int,
 ) -> Iterator[Region]:
     """The x for which at least 1, 2, ... eigenvalues are positive at ``origin + x @ periods``."""
-    ndim, scale = len(periods), energy_scale(problem)
+    ndim, scale = len(periods), problem.energy_scale
     spanned = model.lattice if ndim == model.lattice.ndim else Lattice(np.eye(ndim), {})
     if kmesh is None and is_costly(problem):
         kmesh = _COARSE_MESH[ndim]
@@ -238,8 +237,8 @@ def _default_step(problem: Problem) -> float:
         return max(float(hat_weights(first.w)[np.abs(first.w).argmin()]), problem.eta / 20)
     if not problem.has_poles:
         return problem.eta / 4  # the grid on which `LogChain` samples poles
-    width = problem.eta + (problem.gaussian.width if problem.gaussian else 0)
-    return 1e-3 * min(width or np.inf, energy_scale(problem))
+    width = problem.eta + problem.gaussian_width
+    return 1e-3 * min(width or np.inf, problem.energy_scale)
 
 
 def _ends_abruptly(z: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from .._errors import InputError, real_number, warn
 from .._geometry.lattice import Lattice, checked_hoppings, plane_waves
 from .._schemes.problem import Problem
 from .._selfenergy.sampled import Matsubara
-from .occupation import Occupation, energy_scale
+from .occupation import Occupation
 
 _TOLERANCE = 1e-8  # of the energy scale
 _MAX_STEPS = 100
@@ -58,7 +58,7 @@ def hartree_fock(
         return new
 
     start = series(old)
-    scale = max(energy_scale(problems[0]), np.abs(v).max())
+    scale = max(problems[0].energy_scale, np.abs(v).max())
     # At T = 0 the occupation of a mesh moves in steps, and no closer fixed point need exist.
     enough = np.abs(v).max() / len(k) ** 0.75 * (0.2 if beta in (None, np.inf) else 0)
     terms = _fixed_point(updated, start, enough, scale)

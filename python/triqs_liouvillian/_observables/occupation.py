@@ -40,7 +40,7 @@ class Occupation:
             y = first.w.imag[first.w.imag > 0]
             self._weights = np.full(len(y), 2 / first.beta)
         else:
-            y, self._weights = _contour(beta, energy_scale(problem))
+            y, self._weights = _contour(beta, problem.energy_scale)
         # What the extrapolation below eta adds, beyond holding G at its last known value.
         low = y < problem.known_from
         self._guess = self._weights * low
@@ -134,7 +134,7 @@ def chemical_potential(
     def excess(mu: float) -> float:
         return sum(block.density(kmesh, mu=mu, quiet=True) for block in blocks) - density
 
-    start, scale = problems[0].mu, energy_scale(problems[0])
+    start, scale = problems[0].mu, problems[0].energy_scale
     if abs(at_start := excess(start)) < 1e-6:
         return start  # which also keeps an insulator's mu from drifting through its gap
     near = start
@@ -143,13 +143,6 @@ def chemical_potential(
             return float(brentq(excess, near, start + step, xtol=1e-6 * scale))
         near = start + step
     raise InputError(f"no mu between {start:g} and {near:g} gives the density {density:g}")
-
-
-def energy_scale(problem: Problem) -> float:
-    """An energy of the order of the band width."""
-    hopping = sum(np.abs(t).max() for t in problem.geometry.lattice.hoppings.values())
-    static = max(np.abs(getattr(sector, "static", 0)).max() for sector in problem.sectors)
-    return float(max(hopping, static, abs(problem.mu), problem.eta)) or 1.0
 
 
 def _contour(beta: float | None, scale: float) -> tuple[np.ndarray, np.ndarray]:

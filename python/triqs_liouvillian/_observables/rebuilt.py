@@ -15,7 +15,7 @@ def input_and_rebuilt(problem: Problem, w: np.ndarray) -> tuple[np.ndarray, np.n
     """
     assert problem.tables is not None
     chain = problem.tables.chain
-    z = w + 1j * (problem.eta + (problem.gaussian.width if problem.gaussian else 0))
+    z = w + 1j * (problem.eta + problem.gaussian_width)
     sigma = problem.unbroadened().cluster_sigma(z)
     if problem.has_poles:
         return sigma, cluster_fraction(chain, remainder_modes(problem.discrete(), z), z)

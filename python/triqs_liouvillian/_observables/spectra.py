@@ -11,7 +11,6 @@ from .._schemes.model import Model
 from .._schemes.problem import Problem
 from .._schemes.solution import Solution
 from .._selfenergy.frequencies import Frequencies
-from .occupation import energy_scale
 from .plane import Plane
 from .points import Zone
 
@@ -158,7 +157,7 @@ def over_plane(
 
 def _check_width(solution: Solution, k: np.ndarray, quantity: str, values: np.ndarray) -> None:
     """Warn if a real G leaps through a pole between neighbours in `k`: A has a delta peak there."""
-    model, scale = solution.model, energy_scale(solution.problem)
+    model, scale = solution.model, solution.problem.energy_scale
     if model.z.imag.all() or one_of(quantity, "quantity", QUANTITIES) != "spectral":
         return
     empty = np.abs(values) * scale < 1e-6

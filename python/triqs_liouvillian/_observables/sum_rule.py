@@ -6,7 +6,6 @@ from .._schemes.problem import Problem
 from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.continuum import Continuum
 from .._selfenergy.reach import pole_reach
-from .occupation import energy_scale
 from .spectra import chosen_orbitals, evaluate
 
 _ARC_POINTS = 96
@@ -39,6 +38,6 @@ def _line(problem: Problem) -> tuple[np.ndarray, float]:
     if isinstance(first := problem.sectors[0], Continuum):
         return first.w, problem.eta
     w = np.linspace(-1, 1, _POLE_POINTS) * (
-        pole_reach(problem.sectors, 0.99) + energy_scale(problem)
+        pole_reach(problem.sectors, 0.99) + problem.energy_scale
     )
     return w, max(problem.eta, 2 * (w[1] - w[0]))

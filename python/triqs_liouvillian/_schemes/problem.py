@@ -65,6 +65,18 @@ class Problem:
         """The Im z below which the self-energy is an extrapolation."""
         return 0.0 if self.has_poles else self.eta
 
+    @property
+    def energy_scale(self) -> float:
+        """An energy of the order of the band width."""
+        hopping = sum(np.abs(t).max() for t in self.geometry.lattice.hoppings.values())
+        static = max(np.abs(getattr(sector, "static", 0)).max() for sector in self.sectors)
+        return float(max(hopping, static, abs(self.mu), self.eta)) or 1.0
+
+    @property
+    def gaussian_width(self) -> float:
+        """The width of the Gaussian broadening, or 0."""
+        return self.gaussian.width if self.gaussian else 0.0
+
     def unbroadened(self) -> "Problem":
         """This problem without the broadening that only serves pictures on the real axis."""
         return replace(self, gaussian=None, damping=0.0)
@@ -78,9 +90,7 @@ class Problem:
             tables, quality = self._peeled(z, check=True)
             return replace(self, tables=tables), quality
         discrete = self.discrete()
-        probe = z[:: 1 + len(z) // _CHECKED_POINTS] + (
-            1j * self.gaussian.width if self.gaussian else 0
-        )
+        probe = z[:: 1 + len(z) // _CHECKED_POINTS] + 1j * self.gaussian_width
         return replace(self, tables=discrete), Quality(
             discrete_error(discrete, self.sectors, probe)
         )
@@ -146,7 +156,7 @@ class Problem:
         if self.scheme == "none":
             return StepModel(*common, self.cluster_sigma(z))
         if self.scheme == "sigma":
-            return SigmaModel(*common, self.cluster_sigma(z), self._kind)
+            return SigmaModel(*common, self.cluster_sigma(z))
         if not self.has_poles:
             known = self.tables if isinstance(self.tables, FractionTables) else None
             tables = known and known.restricted(z - 1j * self.eta)

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .._geometry.base import Kind
 from .._geometry.folding import Folding
 from .._kernel.dyson import projected_inverse
 from .._kernel.sums import summed
@@ -15,21 +14,20 @@ from .model import GreenFirst, Model, dispersion, negative_inverse
 
 @dataclass(frozen=True, eq=False)
 class SigmaModel(Model):
-    """Interpolates the cluster's `sigma`, (n_sectors, n_z, d, d), with harmonics of one `kind`."""
+    """Interpolates the cluster's `sigma`, (n_sectors, n_z, d, d)."""
 
     sigma: np.ndarray
-    kind: Kind
 
     @property
     def causal(self) -> bool:
-        return self.geometry._harmonics(self.kind).positive
+        return self.geometry._harmonics("smooth").positive
 
     @cached_property
     def _table(self) -> np.ndarray:
-        return np.ascontiguousarray(self.geometry._harmonics(self.kind).table(self.sigma), complex)
+        return np.ascontiguousarray(self.geometry._harmonics("smooth").table(self.sigma), complex)
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
-        return summed(self.geometry._harmonics(self.kind).weights(k), self._table)
+        return summed(self.geometry._harmonics("smooth").weights(k), self._table)
 
 
 @dataclass(frozen=True, eq=False)

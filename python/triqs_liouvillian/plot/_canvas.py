@@ -136,7 +136,7 @@ def frequencies(result: Result, w_range: Any) -> np.ndarray:
         if isinstance(first := problem.sectors[0], Continuum):
             result.at([low, high])  # refuses a range beyond the input's window
             return _covering(first.w, low, high)
-        width = problem.eta + problem.damping + (problem.gaussian.width if problem.gaussian else 0)
+        width = problem.eta + problem.damping + problem.gaussian_width
         count = np.clip(4 * (high - low) / width if width else np.inf, 600, 4000)
         return np.linspace(low, high, int(count) + 1)
     w = np.unique(on_real_axis(result._solution).frequencies.w)
