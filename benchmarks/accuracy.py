@@ -113,7 +113,8 @@ def mott_insulator():
     columns = ["largest A(k, 0)", "range of Sigma's peak", "largest Im Sigma", "integral of A"]
     table("The DCA Mott insulator", columns, rows)
     least = cluster_of("dca_star_mott", form_factors="modified").form_factors(mesh(96, 96)).min()
-    print(f"\nsmallest modified form factor: {least:.3f}")
+    print(f"\nfilling with Chain: {2 * from_poles('dca_star_mott').density():.3f}")
+    print(f"smallest modified form factor: {least:.3f}")
 
 
 def arcs():

@@ -120,10 +120,10 @@ G_wk = result.g_wk(tb.get_kmesh(64))
 # %% [markdown]
 # `interpolate` wrote the dynamic part of the self-energy as a continued fraction,
 #
-# $$\Sigma(z) - \Sigma_\infty = \cfrac{t_1^2}{z - \epsilon_1 - \cfrac{t_2^2}{z - \epsilon_2 -
+# $$\Sigma(z) - \Sigma_\infty = \cfrac{t_1^2}{z - e_1 - \cfrac{t_2^2}{z - e_2 -
 # \dots}},$$
 #
-# and carried the coefficients $\epsilon_n$ and $t_n$ from the cluster to every $k$. They are matrix
+# and carried the coefficients $e_n$ and $t_n$ from the cluster to every $k$. They are matrix
 # elements of the Liouvillian and do not depend on frequency. As long as they are Hermitian, the
 # fraction is causal.
 #

@@ -11,7 +11,7 @@
 # | `"sigma"` | the self-energy $\Sigma$ |
 # | `"cumulant"` | $M = (z + \mu - \Sigma)^{-1}$ |
 # | `"green"` | the Green's function of the lattice of clusters |
-# | `"liouvillian"` | the coefficients $\epsilon_n$, $t_n$ of the continued fraction of $\Sigma$ |
+# | `"liouvillian"` | the coefficients $e_n$, $t_n$ of the continued fraction of $\Sigma$ |
 #
 # In one dimension we can check them. We take the half-filled chain at $U = 5t$, and compare CDMFT
 # on 2, 4 and 8 sites with the exact diagonalisation of a 12-site ring.
@@ -143,8 +143,8 @@ plt.savefig("ring_locality.png")
 # with $k$ needs many harmonics at each fixed $\omega$. But the peak's *position* is a smooth
 # function of $k$, and positions are what the coefficients describe. The first of them come from
 # the first few commutators of $H$ with $c_r$, which reach only a few sites: $t_1 = U/2$ is local,
-# and $\epsilon_1$ is a pure cosine. The next three levels fall by a factor of 30 or more across the
-# ring. (Particle-hole symmetry leaves only odd distances in $\epsilon_n$, and even ones in $t_n$.)
+# and $e_1$ is a pure cosine. The next three levels fall by a factor of 30 or more across the
+# ring. (Particle-hole symmetry leaves only odd distances in $e_n$, and even ones in $t_n$.)
 # Deep levels are less local.
 #
 # What is lost when each series is cut at a distance $R$?
@@ -164,5 +164,5 @@ plt.savefig("ring_cut.png")
 # The cumulant is the best at $R = 0$ and $1$. From $R = 2$ the coefficients are, and their error
 # falls at each step. The figure shows $-\mathrm{Im}\,\Sigma$ for $R = 2$. It is grey where a cut
 # series rings so much that $\mathrm{Im}\,\Sigma > 0$, as even the full one does between the
-# ring's momenta. A cut series of $\epsilon_n$ and $t_n$ is still real, and so its fraction is
+# ring's momenta. A cut series of $e_n$ and $t_n$ is still real, and so its fraction is
 # causal at any $R$.

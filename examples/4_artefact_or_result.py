@@ -85,7 +85,7 @@ plt.savefig("plaquette_maps.png")
 # ## Second test: `stability`
 #
 # You will seldom have two runs. `stability` needs one: it changes the expansion in a way that ought
-# not to matter, and returns the share of the spectrum that moves. Above 0.1 it warns, **as it does
+# not to matter, and returns the distance between the two spectra. Above 0.1 it warns, **as it does
 # here for the rough `Chain`**.
 
 # %%
@@ -134,8 +134,8 @@ for way, options in ways.items():
 # ## Broadening after interpolation
 #
 # The Lorentzian tails of $\eta$ fill gaps. With poles there is another way: `Gaussian` keeps the
-# first level of the fraction at each $k$, and broadens the poles of the rest. It takes a
-# diagonalisation for each $k$, so we ask only for two points near the Fermi surface.
+# first level of the fraction at each $k$, and broadens the poles of the rest. Here it is at
+# two points near the Fermi surface.
 
 # %%
 fine = np.linspace(-1.5, 1.5, 301)
@@ -168,7 +168,7 @@ for (a, b), value in spread.items():
     print(f"{a} against {b}: {value:.2f}")
 
 # %% [markdown]
-# That spread, about a fifth of the weight, is the honest error bar. All three agree on a hole-like
+# That spread, a distance near 0.2, is the honest error bar. All three agree on a hole-like
 # Fermi surface that is brightest at the node, and on three peaks at the antinode with a dip just
 # above $\omega = 0$. Those are results of this CDMFT solution, with its small cluster and bath.
 # They disagree on how fast the arc fades, and none shows a pocket. On this input the cumulant is as

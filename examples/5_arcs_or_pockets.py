@@ -30,7 +30,7 @@ from triqs_liouvillian import (
 #
 # $$\Sigma(k, z) = \frac{\Delta^2}{z - \xi_{k + Q}}.$$
 #
-# This is a continued fraction of one level, with $t_1 = \Delta$ and $\epsilon_1 = \xi_{k + Q}$.
+# This is a continued fraction of one level, with $t_1 = \Delta$ and $e_1 = \xi_{k + Q}$.
 # In real space, the shift by $Q$ flips the sign of each hopping between the two sublattices.
 
 # %%
@@ -46,7 +46,7 @@ exact = interpolate(LatticeFraction(e=[shifted], t=[Delta]), lattice, **common)
 # %% [markdown]
 # ## Cut to a cluster, and back
 #
-# On a cluster, $\epsilon_1$ keeps only the hoppings that fit inside. We interpolate the $2 \times
+# On a cluster, $e_1$ keeps only the hoppings that fit inside. We interpolate the $2 \times
 # 2$ cluster's self-energy with each scheme, and with the Liouvillian one also under the link
 # average.
 
@@ -103,7 +103,7 @@ plt.savefig("pockets_cut.png")
 # ## Why it works
 #
 # The pocket's back side is tied to the pole of $\Sigma$, which moves with $k$. The cluster's
-# $\Sigma$ has only four poles at fixed energies, but its $\epsilon_1$ still holds the hoppings that
+# $\Sigma$ has only four poles at fixed energies, but its $e_1$ still holds the hoppings that
 # make the pole move. The Liouvillian scheme reads them off. The default site average weakens $t$ by
 # a half and $t'$ by three quarters, because the plaquette has fewer bonds a site than the lattice.
 # The link average does not, and is the "compact tiling" of Verret et al. It misses only $t''$,

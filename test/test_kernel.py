@@ -18,9 +18,8 @@ from models import (
     random_lattice,
     random_poles,
     square,
-    tolerating,
 )
-from triqs_liouvillian import CDMFT, DCA, Chain, Gaussian, Poles, interpolate
+from triqs_liouvillian import CDMFT, DCA, Gaussian, InputError, Poles, interpolate
 from triqs_liouvillian._expansion.gaussian import broadened_poles
 from triqs_liouvillian._expansion.lanczos import pole_chain
 from triqs_liouvillian._kernel import threads
@@ -177,16 +176,13 @@ def test_gaussian_model_broadens_the_poles_at_each_k(m, levels, eta):
     assert_allclose(result.self_energy(k), exact, rtol=1e-8, atol=1e-9)
 
 
-def test_gaussian_model_drops_remainders_of_negative_weight():
-    rng = np.random.default_rng(10)
-    cluster, w = DCA(square(), "star", fast_weights="form_factors"), np.linspace(-5, 5, 101)
-    options = {"mu": 0, "w": w, "broadening": Gaussian(0.2), "expansion": Chain(depth=2)}
-    with tolerating("symmetry"):
-        result = interpolate([random_poles(rng, 1, 9) for _ in range(4)], cluster, **options)
-    k = rng.random((9, 2))
-    assert cluster.form_factors(k).min() < -0.01
-    exact = [broadened_poles(result.sigma_poles(one), Gaussian(0.2), w + 0j) for one in k]
-    assert_allclose(result.self_energy(k), exact, rtol=1e-8, atol=1e-9)
+def test_poles_of_negative_weight_are_neither_broadened_nor_listed():
+    cluster, w = DCA(square(), "star", fast_weights="form_factors"), np.linspace(-5, 5, 11)
+    patches = [Poles([-1, 0, 2], [1, 1, 1])] * 4
+    with pytest.raises(InputError, match="positive weight"):
+        interpolate(patches, cluster, mu=0, w=w, broadening=Gaussian(0.3))
+    with pytest.raises(InputError, match="negative weight"):
+        interpolate(patches, cluster, mu=0, eta=0.1, w=w).sigma_poles([0, 0])
 
 
 @given(seeds, st.integers(1, 4), st.integers(12, 30), st.booleans())

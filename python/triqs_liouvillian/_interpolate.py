@@ -205,8 +205,9 @@ def _warn_once(solutions: Mapping[str, Solution]) -> None:
     """Issue each doubt once, with the blocks that it concerns. A geometry has issued its own."""
     concerned: dict[str, list[str]] = {}
     for name, solution in solutions.items():
-        for doubt in solution.report.warnings[len(solution.problem.geometry._doubts) :]:
-            concerned.setdefault(doubt, []).append(name)
+        for doubt in solution.report.warnings:
+            if doubt not in solution.problem.geometry._doubts:
+                concerned.setdefault(doubt, []).append(name)
     for doubt, names in concerned.items():
         where = f"block{'s' * (len(names) > 1)} {', '.join(map(repr, names))}: "
         warn(doubt if names == [""] else where + doubt)

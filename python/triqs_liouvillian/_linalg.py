@@ -70,3 +70,13 @@ def read_only(a: np.ndarray) -> np.ndarray:
     """`a` itself, locked against writing."""
     a.flags.writeable = False
     return a
+
+
+def strengths(couplings: np.ndarray) -> np.ndarray:
+    """The squared length of each column, or of a vector: the weight of each pole."""
+    return (np.abs(couplings) ** 2).sum(axis=0)
+
+
+def real_if_possible(a: np.ndarray) -> np.ndarray:
+    """`a` without an imaginary part that is zero: real matrices diagonalise four times faster."""
+    return a if a.imag.any() else a.real

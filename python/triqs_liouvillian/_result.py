@@ -211,7 +211,7 @@ class Result(Spectroscopy):
         return self._changed(static=problem.static)
 
     def stability(self, w_max: float | None = None) -> float:
-        """The share of A(k, w) within `w_max` that moves under a change that should not matter.
+        """The distance by which a change that should not matter moves A(k, w) within `w_max`.
 
         `Chain` is ended exactly at 80 % of its depth. `LogChain` gets half of ``Lambda - 1``, or a
         fifth more `omega_max`, whichever moves more. Above 0.1 this warns. A scheme with no

@@ -126,7 +126,7 @@ class Spectroscopy:
         center: Any = "G",
         normal: ArrayLike | None = None,
         quadrant: bool = False,
-        n_k: int | None = None,
+        n_k: int = spectra.MAP_SIZE,
     ) -> ZoneMap:
         """A quantity over the zone at one frequency.
 
@@ -143,9 +143,8 @@ class Spectroscopy:
             along z, or else the third primitive vector.
         quadrant : bool
             Whether to take only the quarter above and to the right of `center`.
-        n_k : int, optional
-            The number of points along the longer side: 301, or 61 for the Liouvillian scheme
-            with `Gaussian` broadening, which takes its chain at dozens of frequencies for each.
+        n_k : int
+            The number of points along the longer side.
 
         Returns
         -------
@@ -154,7 +153,6 @@ class Spectroscopy:
         """
         plane = spectra.plane_through(self._solution, center, normal)
         solution = spectra.at_frequency(self._solution, w)
-        n_k = spectra.map_size(self._solution.problem) if n_k is None else n_k
         return spectra.over_plane(solution, plane, quantity, orbitals, n_k, quadrant)
 
     def contour(

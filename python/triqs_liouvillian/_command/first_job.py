@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import InputError, finite_array
 from .._geometry.lattice import Lattice
 from .._geometry.supercell import Supercell
+from .._linalg import strengths
 from .._output.triqs import UNIFORM
 from .._selfenergy.cauchy import hat_weights, is_uniform
 from .._selfenergy.frequencies import Frequencies
@@ -203,7 +204,7 @@ def _reach(archive: Archive, poles: Any) -> float:
     try:
         energies = finite_array(poles["energies"], "energies")
         rows = finite_array(poles.get("couplings", poles.get("amplitudes", 1)), "rows", complex)
-        weights = (np.abs(np.atleast_2d(rows)) ** 2).sum(axis=0) * np.ones(len(energies))
+        weights = strengths(np.atleast_2d(rows)) * np.ones(len(energies))
         spread = reach(energies, weights, 0.9)
     except (LookupError, TypeError, ValueError):
         spread = 0.0

@@ -1,4 +1,8 @@
-"""CFE+Gaussian broadening: exact levels on top of a tail of Gaussians."""
+"""CFE+Gaussian broadening: exact levels on top of a tail of Gaussians.
+
+A cluster's poles are at hand, so it is broadened by a plain sum. At each k they are not, and the
+Liouvillian scheme convolves the fraction instead; see `_kernel/convolution.py`.
+"""
 
 from collections.abc import Sequence
 

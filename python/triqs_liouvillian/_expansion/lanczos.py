@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernel.band import banded
 from .._limits import MAX_POLES, within_limit
-from .._linalg import dagger, from_eigenvalues, hermitian_part
+from .._linalg import dagger, from_eigenvalues, hermitian_part, real_if_possible
 from .._selfenergy.compress import compressed
 from .._selfenergy.decouple import decoupled
 from .._selfenergy.poles import Poles
@@ -45,7 +45,7 @@ def pole_chain(sectors: Sequence[Poles], depth: int | None) -> PoleChain:
     runs: list[list[tuple[np.ndarray, _Run]]] = []
     for sector in sectors:
         energies, couplings = compressed(sector.energies, sector.couplings)
-        couplings = couplings if couplings.imag.any() else couplings.real
+        couplings = real_if_possible(couplings)
         runs.append([])
         for basis, poles in decoupled(couplings):
             run = _lanczos(energies[poles], dagger(basis) @ couplings[:, poles], depth)

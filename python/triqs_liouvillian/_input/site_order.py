@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._geometry.base import Geometry, SiteSymmetry
+from .._linalg import strengths
 from .._selfenergy.poles import Poles
 
 _TOLERANCE = 0.03  # of the part of Sigma that is not a constant times the identity
@@ -60,7 +61,7 @@ def _shared_samples(sectors: Sequence[Any]) -> list[np.ndarray]:
         parts = [np.array_split(sector.data, min(_BINS, len(sector.data))) for sector in sectors]
         return [np.stack([part.mean(axis=0) for part in sector]) for sector in parts]
     energies = np.concatenate([sector.energies for sector in sectors])
-    weights = np.concatenate([(np.abs(sector.couplings) ** 2).sum(axis=0) for sector in sectors])
+    weights = np.concatenate([strengths(sector.couplings) for sector in sectors])
     if not weights.any():
         return [sector.static[None] for sector in sectors]
     center = np.average(energies, weights=weights)

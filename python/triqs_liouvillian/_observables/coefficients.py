@@ -72,6 +72,10 @@ def sigma_poles(problem: Problem, k: np.ndarray) -> Poles:
             "a continuous spectrum has no list of poles; give the self-energy as `Poles`, and "
             "expand it with `Chain`"
         )
+    if not problem.geometry._harmonics("causal").positive:
+        raise InputError(
+            "with `fast_weights='form_factors'` some poles have negative weight; leave that out"
+        )
     if len(k) != 1:
         raise InputError(f"the poles differ from k to k; give one point, not {len(k)}")
     return problem.discrete().poles(k[0])._plus(problem.static_shift(k)[0])

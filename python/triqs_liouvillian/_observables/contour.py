@@ -27,9 +27,9 @@ from .._selfenergy.frequencies import Frequencies
 from .._selfenergy.sampled import Matsubara
 from .level_sets import Region, resolved, sample_points
 from .points import Zone
-from .spectra import is_causal, is_costly, plane_through
+from .spectra import is_causal, plane_through
 
-_MESH, _COARSE_MESH = {1: 4096, 2: 256, 3: 48}, {1: 512, 2: 48, 3: 16}
+_MESH = {1: 4096, 2: 256, 3: 48}
 _FINEST_MESH = 2048
 _SADDLES = 4  # a contour through saddle points is joined differently on every mesh
 _HALVINGS, _HALVINGS_FOR_VOLUME = 30, 10
@@ -183,8 +183,6 @@ def _regions(
     """The x for which at least 1, 2, ... eigenvalues are positive at ``origin + x @ periods``."""
     ndim, scale = len(periods), problem.energy_scale
     spanned = model.lattice if ndim == model.lattice.ndim else Lattice(np.eye(ndim), {})
-    if kmesh is None and is_costly(problem):
-        kmesh = _COARSE_MESH[ndim]
     dims = mesh_dims(_MESH[ndim] if kmesh is None else kmesh, spanned)
     if min(dims) < 4:
         raise InputError(f"`kmesh` is {list(dims)}, but a contour needs 4 points an axis or more")

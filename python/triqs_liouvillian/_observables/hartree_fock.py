@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .._errors import InputError, real_number, warn
+from .._errors import InputError, warn, whole_number
 from .._geometry.lattice import Lattice, checked_hoppings, plane_waves
 from .._schemes.problem import Problem
 from .._selfenergy.sampled import Matsubara
@@ -22,7 +22,7 @@ def hartree_fock(
     problems: Sequence[Problem],
     interaction: Any,
     beta: float | None,
-    degeneracy: float | None,
+    degeneracy: int | None,
     kmesh: Any,
 ) -> list[Problem]:
     """The blocks with their static parts replaced by the self-consistent term.
@@ -35,7 +35,7 @@ def hartree_fock(
     steps, v = _interaction(interaction, lattice)
     if degeneracy is None:
         degeneracy = 2 if len(problems) == 1 else 1
-    copies = real_number(degeneracy, "degeneracy", at_least=1)
+    copies = whole_number(degeneracy, "degeneracy", at_least=1)
 
     blocks = [Occupation(replace(problem, static=None), beta) for problem in problems]
     k = blocks[0].mesh(kmesh)[:]

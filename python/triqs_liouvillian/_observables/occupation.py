@@ -40,7 +40,7 @@ class Occupation:
             y = first.w.imag[first.w.imag > 0]
             self._weights = np.full(len(y), 2 / first.beta)
         else:
-            y, self._weights = _contour(beta, problem.energy_scale)
+            y, self._weights = _quadrature(beta, problem.energy_scale)
         # What the extrapolation below eta adds, beyond holding G at its last known value.
         low = y < problem.known_from
         self._guess = self._weights * low
@@ -145,7 +145,7 @@ def chemical_potential(
     raise InputError(f"no mu between {start:g} and {near:g} gives the density {density:g}")
 
 
-def _contour(beta: float | None, scale: float) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(beta: float | None, scale: float) -> tuple[np.ndarray, np.ndarray]:
     """Heights y and weights with ``T sum_n G(i w_n) = sum weights * Re G(i y)``.
 
     The Matsubara sum turns into an integral after its first terms, with the leading

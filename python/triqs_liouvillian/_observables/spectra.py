@@ -8,7 +8,6 @@ from .._errors import InputError, finite_array, one_of, suggestion, warn
 from .._limits import within_memory
 from .._linalg import inverse
 from .._schemes.model import Model
-from .._schemes.problem import Problem
 from .._schemes.solution import Solution
 from .._selfenergy.frequencies import Frequencies
 from .plane import Plane
@@ -19,6 +18,9 @@ UNDAMPED = (
     "part of the spectrum has no width, because eta and Im Sigma both vanish there, and is missing "
     "from A; give `interpolate` a small `broadening`"
 )
+
+#: The default number of points along the side of a map.
+MAP_SIZE = 301
 
 
 class Cut(NamedTuple):
@@ -71,16 +73,6 @@ def chosen_orbitals(model: Model, orbitals: Any) -> np.ndarray:
             f"`orbitals` is {orbitals!r}, but must list distinct ones from 0 to {len(names) - 1}"
         )
     return np.array(found)
-
-
-def is_costly(problem: Problem) -> bool:
-    """Whether one frequency takes the chain at dozens, so that default meshes are coarse."""
-    return problem.gaussian is not None and problem.scheme == "liouvillian"
-
-
-def map_size(problem: Problem) -> int:
-    """The default number of points along the side of a map."""
-    return 61 if is_costly(problem) else 301
 
 
 def on_real_axis(solution: Solution) -> Solution:

@@ -31,7 +31,7 @@ def stability(solutions: Sequence[Solution], w_max: float | None, team: Team = A
         problem = solutions[figures.index(worst)].problem
         warn(
             f"the spectrum is not stable: a change of the expansion that ought not to matter "
-            f"moves {worst:.0%} of its weight; {_advice(problem)}"
+            f"changes it by {worst:.0%}; {_advice(problem)}"
         )
     return worst
 

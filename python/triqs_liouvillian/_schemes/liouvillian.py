@@ -127,10 +127,7 @@ class GaussianModel(ChainModel):
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
         static, e, t = self.chain.for_kernel(k)
-        harmonics, n = self.geometry._harmonics("causal"), self.exact
-        weights = harmonics.weights(k)
-        if not harmonics.positive:  # these are sectors' weights, and a pole's must not be negative
-            weights = np.maximum(weights, 0)
+        weights, n = self.geometry._harmonics("causal").weights(k), self.exact
         nodes = self._convolution.nodes
         tail = continued_fraction(nodes, e[:, n:], t[:, n:], self._remainder, weights)
         top = self.argument, e[:, :n], t[:, :n], np.zeros(0), weights

@@ -83,7 +83,8 @@ def _dynamic_size(sectors: Sequence[Continuum]) -> np.ndarray:
 def _looks_like_green(sectors: Sequence[Continuum]) -> bool:
     for sector in sectors:
         weight = np.tensordot(hat_weights(sector.w), spectrum(sector.data), axes=1)
-        if np.abs(eigenvalues(weight) - 0.99).max() > 0.025 or np.abs(sector.static).max() > 0.02:
+        static = np.abs(sector.static).max() > 0.02 * np.abs(sector.data).max()
+        if static or np.abs(eigenvalues(weight) - 0.99).max() > 0.025:
             return False
     return True
 
@@ -99,14 +100,19 @@ def _constant_damping(sectors: Sequence[Continuum]) -> float:
     outer[[0, -1]] = False
     if outer.sum() < 6:
         return 0.0
-    mean = np.mean([trace(sector.data) / sector.size for sector in sectors], axis=0)
-    least = np.pi * np.min([eigenvalues(spectrum(s.data))[:, 0] for s in sectors], axis=0)
-    damping = least[outer]
-    terms = np.stack([np.ones(outer.sum()), np.gradient(mean.real, w)[outer]], axis=1)
+    levels, vectors = np.linalg.eigh(
+        [spectrum(sector.data[outer]).mean(axis=0) for sector in sectors]
+    )
+    quietest = int(levels[:, 0].argmin())
+    orbital = vectors[quietest, :, 0]
+    sigma = orbital.conj() @ sectors[quietest].data @ orbital
+    damping = -sigma.imag[outer]
+    terms = np.stack([np.ones(outer.sum()), np.gradient(sigma.real, w)[outer]], axis=1)
     fit = np.linalg.lstsq(terms, damping, rcond=None)[0]
     flat = np.median(np.abs(terms @ fit - damping)) < 0.02 * fit[0]
+    least = min(np.pi * eigenvalues(spectrum(sector.data)).min() for sector in sectors)
     significant = fit[0] > max(0.3 * damping.min(), 1e-5 * (w[-1] - w[0]))
-    return float(fit[0]) if flat and significant and least.min() > 0.9 * fit[0] else 0.0
+    return float(fit[0]) if flat and significant and least > 0.9 * fit[0] else 0.0
 
 
 def _window_doubt(w: np.ndarray, rho: np.ndarray) -> str | None:

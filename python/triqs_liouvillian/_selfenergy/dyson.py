@@ -16,7 +16,7 @@ from scipy.optimize import bisect
 
 from .._errors import InputError, warn
 from .._limits import MAX_POLES, within_limit
-from .._linalg import dagger, from_eigenvalues, hermitian_part
+from .._linalg import dagger, from_eigenvalues, hermitian_part, real_if_possible, strengths
 from .compress import SAME_ENERGY, compressed
 from .decouple import decoupled
 
@@ -29,7 +29,7 @@ _DOUBTFUL = 1e-4  # an error above this share of the width of G gets a warning
 _FAR_OFF = 0.05  # a sum rule that fails by more than this shows a mistake, not a truncation
 
 
-class Solution(NamedTuple):
+class Inversion(NamedTuple):
     """The arguments of `Poles`."""
 
     energies: np.ndarray
@@ -38,26 +38,26 @@ class Solution(NamedTuple):
     error: float
 
 
-def self_energy(green: Pair, h_loc: np.ndarray, bath: Pair, cure: str) -> Solution:
+def self_energy(green: Pair, h_loc: np.ndarray, bath: Pair, cure: str) -> Inversion:
     """Sigma from ``G = [z - h_loc - Delta - Sigma]^-1``; see `Poles.from_green`.
 
     `cure` tells the user how to get a better G.
     """
-    e, a = green[0], _real_if_possible(green[1])
+    e, a = green[0], real_if_possible(green[1])
     a, defect = _normalised(a, cure)
     resolution = SAME_ENERGY * np.ptp(e) + 16 * np.spacing(np.abs(e).max())
     e, a = compressed(e, a, resolution=resolution)
     within_limit(len(e), MAX_POLES, "poles of G", "leave out those of least weight")
-    levels, v = compressed(bath[0], _real_if_possible(bath[1]), resolution=resolution)
+    levels, v = compressed(bath[0], real_if_possible(bath[1]), resolution=resolution)
 
     # Counting energies from the centre of G keeps a distant zero of energy out of the rounding.
-    centre = np.average(e, weights=_strengths(a))
+    centre = np.average(e, weights=strengths(a))
     e, levels = e - centre, levels - centre
     mean, (x, c) = _inverted(e, a)
     static = hermitian_part(mean + centre * np.eye(len(a)) - h_loc)
     width = max(_largest(c), _largest(v))
     if width <= resolution:
-        return Solution(x[:0], c[:, :0], static, float(defect * np.ptp(e)))
+        return Inversion(x[:0], c[:, :0], static, float(defect * np.ptp(e)))
 
     z = _line(np.concatenate([e, x, levels]), _HEIGHT * width)
     both = _evaluated((x, c), z)
@@ -68,7 +68,7 @@ def self_energy(green: Pair, h_loc: np.ndarray, bath: Pair, cure: str) -> Soluti
     total = weights.max(initial=0)
     x, c = _without_bath((x, dagger(basis) @ c), (levels, dagger(basis) @ v), z, total)
     x, c = compressed(x, basis @ c, resolution=resolution)
-    keep = _strengths(c) > _NO_WEIGHT * total
+    keep = strengths(c) > _NO_WEIGHT * total
     x, c = x[keep], c[:, keep]
 
     mismatch = _largest(_evaluated((x, c), z) - target)
@@ -85,7 +85,7 @@ def self_energy(green: Pair, h_loc: np.ndarray, bath: Pair, cure: str) -> Soluti
             f"couplings, and if they are right, {cure}"
         )
         warn(f"Sigma is uncertain by about {error:.2g} or more at Im z = {z[0].imag:.2g}: {cause}")
-    return Solution(x + centre, c, static, error)
+    return Inversion(x + centre, c, static, error)
 
 
 def _normalised(a: np.ndarray, cure: str) -> tuple[np.ndarray, float]:
@@ -137,7 +137,7 @@ def _without_bath(poles: Pair, bath: Pair, z: np.ndarray, total: float) -> Pair:
         if np.isrealobj(columns) and np.isrealobj(poles[1]):
             probe = probe.real
         for column in (columns @ np.linalg.eigh(probe)[1]).T:
-            weight = float(_strengths(column))
+            weight = float(strengths(column))
             if weight > _NO_WEIGHT * total:
                 tolerance = _CLEAN * min(weight, total) / z[0].imag
                 x, c = _without_level(poles[0] - level, poles[1], column, z - level, tolerance)
@@ -172,7 +172,7 @@ def _without_level(
         return share * np.linalg.lstsq(c * share, v, rcond=None)[0]
 
     def excess(log_reach: float) -> float:
-        return _strengths(mixture(log_reach)) - 1
+        return strengths(mixture(log_reach)) - 1
 
     shortest, longest = -21.0, 8.0
     if excess(shortest) > 0:
@@ -183,14 +183,14 @@ def _without_level(
     best, slack = u / np.linalg.norm(u), 0.0
     least = _projection_error(best, c, v, z, g)
     if least > tolerance:
-        if _strengths(u) < 1 - _CLEAN:
+        if strengths(u) < 1 - _CLEAN:
             least = np.inf  # the projection would take weight from Sigma, and spoil its tail
         for log_reach in np.arange(shortest, longest, 0.25):
             u = mixture(log_reach)
-            if _strengths(u) < 1 - 1e-12 and _stays_inside(u, x, z):
+            if strengths(u) < 1 - 1e-12 and _stays_inside(u, x, z):
                 error = _metric_error(u, c, v, z, g)
                 if error < least:
-                    best, slack, least = u, 1 - _strengths(u), error
+                    best, slack, least = u, 1 - strengths(u), error
             if least <= _CLEAN * tolerance:
                 break
     return _projected(x, c, best, slack)
@@ -259,16 +259,6 @@ def _complement(columns: np.ndarray) -> np.ndarray:
     return qr(columns)[0][:, columns.shape[1] :]
 
 
-def _strengths(c: np.ndarray) -> np.ndarray:
-    """The squared length of each column, or of a vector."""
-    return (np.abs(c) ** 2).sum(axis=0)
-
-
 def _largest(matrices: np.ndarray) -> float:
     """The largest singular value of a matrix, or in a stack of them."""
     return float(np.linalg.norm(matrices, 2, axis=(-2, -1)).max()) if matrices.size else 0.0
-
-
-def _real_if_possible(a: np.ndarray) -> np.ndarray:
-    """Real matrices are diagonalised about four times faster."""
-    return a if a.imag.any() else a.real

@@ -11,7 +11,7 @@ from .._errors import InputError, finite_array
 from .._geometry.kmesh import mesh_points
 from .._geometry.lattice import checked_hoppings, fourier_sum
 from .._limits import MAX_POLES, within_limit
-from .._linalg import as_hermitian, dagger, hermitian_part
+from .._linalg import as_hermitian, dagger, hermitian_part, real_if_possible
 from .poles import Poles
 
 
@@ -143,7 +143,7 @@ def chain_poles(
     for level in range(1, n):
         lower[level * d : (level + 1) * d, (level - 1) * d : level * d] = t[level]
     lower[n * d :, (n - 1) * d : n * d] = dagger(remainder.couplings)
-    energies, vectors = np.linalg.eigh(lower if lower.imag.any() else lower.real, UPLO="L")
+    energies, vectors = np.linalg.eigh(real_if_possible(lower), UPLO="L")
     return energies, t[0] @ vectors[:d]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import InputError, real_number, suggestion, warn
 from .._limits import MAX_POLES, within_limit
+from .._linalg import strengths
 from .compress import SAME_ENERGY, compressed
 
 _CURE = (
@@ -46,7 +47,7 @@ def green_poles(
         energies.append(levels[right][b] - levels[left][a])
         amplitudes.append(matrices[:, a, b] * np.sqrt(p[left][a] + p[right][b]))
     e, c = compressed(np.concatenate(energies), np.hstack(amplitudes), resolution=resolution)
-    weights = (np.abs(c) ** 2).sum(axis=0)
+    weights = strengths(c)
     spare = min((1 - _STATES_SHARE) * tolerance, np.sort(weights)[:-_CHEAP].sum())
     keep = _all_but(weights, spare) & (weights > _NO_WEIGHT)
     within_limit(keep.sum(), MAX_POLES, f"poles of G at beta = {beta:g}", _CURE)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._linalg import strengths
 from .poles import Poles
 
 
@@ -17,5 +18,5 @@ def reach(w: np.ndarray, weights: np.ndarray, share: float) -> float:
 def pole_reach(sectors: Sequence[Poles], share: float) -> float:
     """`reach` of the poles of all `sectors`; 0 if there are none."""
     energies = np.concatenate([[0.0], *(sector.energies for sector in sectors)])
-    weights = np.concatenate([[0.0], *((np.abs(s.couplings) ** 2).sum(axis=0) for s in sectors)])
+    weights = np.concatenate([[0.0], *(strengths(s.couplings) for s in sectors)])
     return reach(energies, weights, share)

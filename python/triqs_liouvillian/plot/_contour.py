@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from .._errors import one_of
 from .._observables.contour import Contour, count_positive
 from .._observables.plane import Plane
-from .._observables.spectra import map_size, plane_through
+from .._observables.spectra import MAP_SIZE, plane_through
 from .._result import Result
 from . import _canvas as canvas
 from ._colors import Colors, add_colorbar, plain_scale
@@ -103,8 +103,7 @@ def _styles(kind: Any, z: np.ndarray, causal: np.ndarray) -> np.ndarray:
 
 def _shade(ax: Axes, result: Result, plane: Plane, quadrant: bool) -> list[Any]:
     """Tint the zone, more deeply the more eigenvalues of Re G are positive."""
-    n_k = map_size(result._solution.problem)
-    count = plane.sampled(lambda k: count_positive(result._solution, k), n_k, quadrant)
+    count = plane.sampled(lambda k: count_positive(result._solution, k), MAP_SIZE, quadrant)
     top = max(1, count.max())
     shades = 1 - np.linspace(0, min(top, 2.5), top + 1)[:, None] * (1 - np.array(_FILLED))
     extent = tuple(plane.bounds(quadrant).T.ravel() / np.pi)

@@ -62,7 +62,7 @@ def coefficients(
         e, t = result.coefficients([k for _, k in chosen])[1:]
     levels, floor = np.arange(1, e.shape[1] + 1), _NEGLIGIBLE * norm(t).max(axis=0)[:, None]
     axes = _two_axes(ax)
-    for one, q, symbol in zip(axes, (e, t), (r"\epsilon_n", "t_n"), strict=True):
+    for one, q, symbol in zip(axes, (e, t), (r"e_n", "t_n"), strict=True):
         values = np.linalg.eigvalsh(q)
         values = np.ma.array(np.abs(values), mask=np.abs(values) <= floor) if log else values
         for n, name in enumerate(names):
@@ -114,7 +114,7 @@ def coefficients_by_distance(
     colors = color_map(cmap, "viridis")(np.linspace(0, 0.9, len(chosen)))
     floor = _NEGLIGIBLE * norm(found.t).max(axis=0)[chosen - 1]
     axes = _two_axes(ax)
-    for one, q, symbol in zip(axes, (found.e, found.t), (r"\epsilon_n", "t_n"), strict=True):
+    for one, q, symbol in zip(axes, (found.e, found.t), (r"e_n", "t_n"), strict=True):
         sizes = np.maximum.reduceat(norm(q), starts)[:, chosen - 1]
         sizes = np.ma.array(sizes, mask=log & (sizes <= floor))
         for level, color, size in zip(chosen, colors, sizes.T, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _compare
 from .._errors import InputError, one_of
-from .._observables.spectra import map_size, plane_through
+from .._observables.spectra import plane_through
 from . import _canvas as canvas
 from . import _curves as curves
 from ._colors import add_colorbar, color_scale, is_signed
@@ -160,7 +160,6 @@ def _images(
         w = canvas.frequencies(last, options.pop("w_range", None))
         found = [one.at(w).path(**options) for one in results.values()]
     else:
-        options.setdefault("n_k", map_size(last._solution.problem))
         found = [one.zone_map(**options) for one in results.values()]
     colors = color_scale(
         [f.values[f.causal] for f in found], is_signed(quantity), scale, limits, cmap
