@@ -113,7 +113,9 @@ def mott_insulator():
     columns = ["largest A(k, 0)", "range of Sigma's peak", "largest Im Sigma", "integral of A"]
     table("The DCA Mott insulator", columns, rows)
     least = cluster_of("dca_star_mott", form_factors="modified").form_factors(mesh(96, 96)).min()
-    print(f"\nfilling with Chain: {2 * from_poles('dca_star_mott').density():.3f}")
+    exact = from_poles("dca_star_mott")
+    at_zero = spectral(exact.at(0).green(mesh(96, 96))).max()
+    print(f"\nfrom poles, with Chain: filling {2 * exact.density():.3f}, A(k, 0) {at_zero:.3f}")
     print(f"smallest modified form factor: {least:.3f}")
 
 

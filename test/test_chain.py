@@ -68,6 +68,13 @@ def test_rounding_in_the_couplings_does_not_reach_the_deep_levels(key):
     assert_allclose(first.green(k * (-1, 1)), first.green(k), atol=1e-10)
 
 
+def test_an_orbital_with_few_poles_ends_the_chain_for_all_and_says_so():
+    few = Poles(np.repeat([-1, 1], 4), np.hstack([np.eye(4)] * 2))
+    lattice = Lattice([(1,)], {(1,): -np.eye(2), (-1,): -np.eye(2)})
+    with pytest.warns(LiouvillianWarning, match="runs out of poles after 2 level"):
+        from_poles("chain_4", CDMFT(lattice, [(4,)]), [reference.sigma_poles("chain_4"), few], w=W)
+
+
 def test_the_report_counts_the_faint_poles():
     poles = Poles([-1, 0, 1, 9], [1, 1, 1e-3, 1e-7])
     report = interpolate(poles, CDMFT(CHAIN, [(1,)]), mu=0, eta=0.1, w=W).report

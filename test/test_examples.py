@@ -34,7 +34,7 @@ def run(tmp_path, monkeypatch):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", LiouvillianWarning)
             variables = runpy.run_path(str(SCRIPTS[number]), run_name="__main__")
-        issued = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
+        issued = [str(w.message) for w in caught if not issubclass(w.category, DeprecationWarning)]
         assert len(issued) == len(announced), issued
         for words, message in zip(announced, issued, strict=True):
             assert words in message

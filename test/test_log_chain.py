@@ -20,12 +20,15 @@ from models import (
     sampled,
     semicircle,
     spectral,
+    square,
     tolerating,
 )
 from triqs_liouvillian import (
     CDMFT,
+    DCA,
     Chain,
     InputError,
+    Lattice,
     LiouvillianWarning,
     LogChain,
     Sampled,
@@ -141,20 +144,60 @@ def test_each_parameter_can_be_overridden():
     assert report.rebuild_error < 1e-10
 
 
-@pytest.mark.parametrize("even", [1.0, 2.0])
-def test_a_hard_gap_is_finite_and_causal_and_warns_until_it_is_broadened(even):
-    w = np.linspace(-10, 10, 1001)
-    upper, lower = semicircle(w, 3, 1), semicircle(w, -3, 1)
-    sectors = [Sampled(w, 2 * upper + even * lower), Sampled(w, upper + 2 * lower)]
-    with pytest.warns(LiouvillianWarning, match="falls between grid points"):
-        result = interpolate(sectors, DIMER, basis=BONDING, mu=0)
-    assert np.isfinite(result.green(mesh(8))).all()
-    assert largest_im(result.self_energy(mesh(8))) < 1e-12
-    assert result.report.rebuild_error < 1e-7
+def gapped(z, even):
+    upper, lower = semicircle(z, 3, 1), semicircle(z, -3, 1)
+    return [2 * upper + even * lower, upper + 2 * lower]
 
-    lifted = [sector.broadened(0.05) for sector in sectors]
-    result = interpolate(lifted, DIMER, basis=BONDING, mu=0, eta=0.05)
-    assert_allclose(spectral(result.green(mesh(8))).sum(axis=1) * 0.02, 1, atol=0.02)
+
+def half_filled_liquid(z, _):
+    """The middle two vanish at w = 0, where the first remainder thus has a true pole."""
+    return [4 / (z - center - 3 / (z + 2j)) for center in (-1, 0, 0, 1)]
+
+
+@pytest.mark.parametrize("n_w", [2000, 2001])
+@pytest.mark.parametrize(
+    ("model", "even", "cluster", "limit"),
+    [
+        (gapped, 1.0, DIMER, 0.1),
+        (gapped, 2.0, DIMER, 0.1),
+        (half_filled_liquid, None, DCA(square(), "star"), 0.02),
+        (half_filled_liquid, None, CDMFT(square(), [(2, 0), (0, 2)]), 0.02),
+    ],
+)
+def test_no_damping_is_the_limit_of_a_small_eta(model, even, cluster, limit, n_w):
+    """Whether or not w = 0 is a grid point. The reference resolves its eta on a finer grid."""
+    ndim, y = cluster.lattice.ndim, np.linspace(-3, 3, 61)
+    basis = None if isinstance(cluster, DCA) else np.kron(BONDING, BONDING if ndim == 2 else 1)
+
+    def result(w, eta):
+        sigma = [Sampled(w, values) for values in model(w + 1j * eta, even)]
+        return interpolate(sigma, cluster, basis=basis, mu=0, eta=eta, broadening=0.1 - eta)
+
+    found, k = result(np.linspace(-20, 20, n_w), 0), mesh(*[8] * ndim) + 0.03
+    fine = result(np.linspace(-20, 20, 10001), 0.004)
+    assert reference.distance(*(spectral(r.at(y).green(k)) for r in (found, fine))) < limit
+    assert found.report.rebuild_error < 1e-7
+    assert largest_im(found.self_energy(k)) < 1e-12
+    assert largest_im(found.matsubara(200, 20).self_energy(k)[:, 20:]) < 1e-12
+    resolved = found.at(np.linspace(-20, 20, 10001))  # an undamped pole of Sigma makes A sharp
+    assert_allclose(spectral(resolved.green(k)).sum(axis=1) * 0.004, 1, atol=0.02)
+
+
+def test_an_uncoupled_strong_orbital_does_not_shorten_the_chain_of_another():
+    alone, sigma = default_result("chain_4"), reference.sigma_w("chain_4")["up"]
+    atom = Sampled(sigma.w, (6 + 36 / (sigma.w + 0.1j))[:, None, None] * np.eye(4))
+    lattice = Lattice([(1,)], {(1,): -np.eye(2), (-1,): -np.eye(2)})
+    both = interpolate([sigma, atom], CDMFT(lattice, [(4,)]), mu=2.5, eta=0.1)
+    assert_allclose(both.green(mesh(6))[..., :1, :1], alone.green(mesh(6)), atol=1e-3)
+
+
+@pytest.mark.parametrize("static", [2.5, 2.5 * np.eye(2)])
+def test_a_given_static_part_covers_only_the_correlated_orbitals(static):
+    lattice = Lattice([(1,)], {(1,): -np.eye(2), (-1,): -np.eye(2)})
+    options = {"mu": 2.5, "eta": 0.1, "orbitals": [1], "expansion": LogChain(static=static)}
+    result = interpolate(reference.sigma_w("chain_2")["up"], CDMFT(lattice, [(2,)]), **options)
+    assert_allclose(result.report.static, np.diag([0, 0, 2.5, 2.5]), atol=1e-14)
+    assert result.report.levels > 10
 
 
 def test_a_site_without_a_self_energy_leaves_no_level_and_says_so():

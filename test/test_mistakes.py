@@ -16,6 +16,7 @@ from models import (
     from_samples,
     largest_im,
     mesh,
+    semicircle,
     tolerating,
 )
 from triqs_liouvillian import (
@@ -139,6 +140,13 @@ def test_warned_samples(w, data, message):
     assert re.search(message, result.report.warnings[0])
     assert caught[0].filename == __file__
     assert largest_im(result.self_energy(K)) < 1e-12
+
+
+def test_a_pole_between_grid_points_is_named():
+    w = np.linspace(-20, 20, 2000)
+    sigma = Sampled(w, 0.2 / w + 12 * semicircle(w, 0, 8))
+    with pytest.warns(LiouvillianWarning, match="a pole near w = -?0.01 whose peak"):
+        interpolate(sigma, CDMFT(CHAIN, [(1,)]), mu=0)
 
 
 def test_the_removed_weight_is_reported():

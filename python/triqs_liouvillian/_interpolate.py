@@ -1,8 +1,10 @@
 """The package's one entry: a cluster self-energy in, a lattice result out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ._block_result import BlockResult
@@ -11,7 +13,7 @@ from ._expansion.parameters import Chain, Gaussian, LogChain
 from ._geometry.base import Geometry
 from ._geometry.fourier_series import FourierSeries
 from ._geometry.lattice import as_lattice
-from ._input.assemble import grouped, sectors_of
+from ._input.assemble import embedded, grouped, sectors_of
 from ._input.site_order import symmetry_doubts
 from ._input.triqs_objects import as_frequencies
 from ._result import Result
@@ -167,6 +169,9 @@ def _solved(
         sigma, cluster, basis, orbitals, double_counting, eta if includes_eta else 0.0, doubts
     )
     doubts += symmetry_doubts(sectors, cluster)
+    if isinstance(expansion, LogChain) and expansion.static is not None:
+        static = embedded(np.asarray(expansion.static), cluster, orbitals)
+        expansion = replace(expansion, static=static)
     mu = real_number(mu, "mu")
     problem = Problem(tuple(sectors), cluster, scheme, mu, eta, expansion, gaussian, damping)
     return solve(problem, frequencies, doubts)

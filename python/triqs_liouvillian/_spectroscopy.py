@@ -174,8 +174,7 @@ class Spectroscopy:
         kmesh : int or tuple of int, optional
             The mesh that is searched. Each crossing is then refined, but two within one step hide
             each other. The default has 4096 points in 1D. In a plane it has 256 an axis, and is
-            doubled up to 2048 where branches of the contour lie close together. With `Gaussian`
-            broadening the Liouvillian scheme takes 48 an axis, and 512 in 1D.
+            doubled up to 2048 where branches of the contour lie close together.
         center, normal
             As for `zone_map`.
         step : float, optional

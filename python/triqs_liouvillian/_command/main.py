@@ -126,6 +126,7 @@ def _plain_warnings() -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", LiouvillianWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries, not for the user
         warnings.showwarning = show
         yield
 

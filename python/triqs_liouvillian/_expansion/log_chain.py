@@ -7,13 +7,15 @@ the window or between the grid points.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._limits import MAX_LEVELS, within_limit
 from .._linalg import (
-    clipped,
+    dagger,
+    eigenvalues,
     from_eigenvalues,
     hermitian_part,
     inverse,
@@ -21,13 +23,15 @@ from .._linalg import (
     spectrum,
     trace,
 )
-from .._selfenergy.cauchy import CauchyTransform, hat_centers, hat_weights
-from .._selfenergy.continuum import Continuum, interpolated
+from .._selfenergy.cauchy import CauchyTransform, hat_weights
+from .._selfenergy.continuum import Continuum
 from .._selfenergy.poles import Poles
-from .._selfenergy.reach import pole_reach, reach
+from .._selfenergy.reach import pole_reach
 from .parameters import LogChain
+from .slow_part import SlowPart, integral, spectral_moments
 
 _WEIGHT_INSIDE = 0.9  # share of the spectral weight below the default omega_max
+_FAINT = 1e-4  # an orbital with less of the weight may be noise, and has no say in omega_max
 _RANK = 1e-13  # relative weight below which a level has lost rank
 _MAX_SAMPLES = 400_000  # of poles
 
@@ -42,14 +46,31 @@ class Level(NamedTuple):
     missed: tuple[float, float]
 
 
-def with_defaults(chain: LogChain, sectors: Sequence[Continuum]) -> LogChain:
+def with_defaults(chain: LogChain, sectors: Sequence[Continuum], n_orbitals: int) -> LogChain:
     """`chain` with omega_max and omega_min found from the data, where they are not given."""
     w, eta = sectors[0].w, sectors[0].eta
     center = np.abs(w).argmin()
     omega_min = chain.omega_min or max(eta, hat_weights(w)[center], abs(w[center]))
-    weight = hat_weights(w) * sum(trace(spectrum(sector.data)).real for sector in sectors)
-    omega_max = chain.omega_max or max(reach(w, weight, _WEIGHT_INSIDE), omega_min)
+    omega_max = chain.omega_max or max(_orbital_reach(sectors, n_orbitals), omega_min)
     return replace(chain, omega_max=omega_max, omega_min=min(omega_min, omega_max), static=None)
+
+
+def _orbital_reach(sectors: Sequence[Continuum], n_orbitals: int) -> float:
+    """The |w| that holds most of the weight of every orbital, in any basis of them.
+
+    Their pooled weight would let a strongly correlated orbital cut the others' spectra short.
+    """
+    w, shape = sectors[0].w, (n_orbitals, sectors[0].size // n_orbitals)
+    order = np.argsort(np.abs(w), kind="stable")
+    on_site = np.sum([np.einsum("wasbs->wab", s.data.reshape(-1, *shape * 2)) for s in sectors], 0)
+    inside = np.cumsum((hat_weights(w)[:, None, None] * spectrum(on_site))[order], axis=0)
+    values, vectors = np.linalg.eigh(inside[-1])
+    counts = values > max(_FAINT * values[-1], 0)
+    if not counts.any():
+        return 0.0
+    unit = vectors[:, counts] / np.sqrt(values[counts])
+    least = eigenvalues(dagger(unit) @ inside @ unit)[:, 0]
+    return float(np.abs(w[order][np.argmax(least >= _WEIGHT_INSIDE)]))
 
 
 def scales(chain: LogChain) -> np.ndarray:
@@ -94,38 +115,32 @@ def peel(
         transforms.append(CauchyTransform(w, others[0]))
     wanted = slice(0 if others is None else n_w, None)
     slow = np.moveaxis(values, 0, 1)
-    on_axis = (z.imag == 0)[:, None, None, None]
     frequency = z[:, None, None, None] * np.eye(slow.shape[-1])
     # The last levels, whose whole scale spans a few grid points, are rough in any case.
     resolution = 8 * hat_weights(w)[np.abs(w).argmin()]
 
-    floor = 1e-12 * _integral(hat_weights(w), norm(slow[:n_w]))
-    moments = _moments(w, spectrum(slow[:n_w]), floor)
+    floor = 1e-12 * integral(hat_weights(w), norm(slow[:n_w]))
+    level = _coefficients(spectral_moments(w, spectrum(slow[:n_w])), floor)
     for n, omega in enumerate(omegas, start=1):
-        if moments is None:
+        if level is None:
             return
-        e, t, t_inverse, width = moments
-        remainder = frequency - e - _damped_inverse(_between(t_inverse, slow), np.abs(z), width)
-        moments, missed = None, (0.0, 0.0)
+        e, t, t_inverse, width = level
+        fast = frequency - e - _damped_inverse(_between(t_inverse, slow), np.abs(z), width)
+        level, missed = None, (0.0, 0.0)
         if n < len(omegas):
-            share = 1 / (1 + np.minimum(np.abs(z.real / omega), 1e100 ** (1 / tau)) ** tau)
-            rho = share[:, None, None, None] * _resolved_spectrum(remainder, w, z.real)
-            moments = _moments(w, rho[:n_w], floor=1e-12 * np.minimum(omega, width) ** 2)
+            part = SlowPart(w, z, fast, partial(_slow_share, omega=omega, tau=tau))
+            moments = part.moments()
+            level = _coefficients(moments, floor=1e-12 * np.minimum(omega, width) ** 2)
             if omega > resolution:
-                missed = _missed_weight(remainder[:n_w], rho[:n_w], w, share[:n_w])
-        if moments is not None:
-            slow = np.concatenate([transform(rho[:n_w]) for transform in transforms])
-            slow -= 1j * np.pi * on_axis * rho
-            remainder -= slow
-        yield Level(e, t, np.moveaxis(remainder[wanted], 0, 1), missed)
+                missed = part.missed(trace(moments[0]).real)
+            if level is not None:
+                slow, fast = part.split(transforms)
+            del part  # it holds several arrays of the size of the input
+        yield Level(e, t, np.moveaxis(fast[wanted], 0, 1), missed)
 
 
-def _integral(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The weighted sum over the first axis. BLAS would start threads that cost more than it."""
-    flat = np.ascontiguousarray(values).reshape(len(values), -1)
-    return (
-        np.einsum("w,wx->x", weights, flat.view(float)).view(flat.dtype).reshape(values.shape[1:])
-    )
+def _slow_share(w: np.ndarray, omega: float, tau: float) -> np.ndarray:
+    return 1 / (1 + np.minimum(np.abs(w / omega), 1e100 ** (1 / tau)) ** tau)
 
 
 def _between(t: np.ndarray, s: np.ndarray) -> np.ndarray:
@@ -133,60 +148,24 @@ def _between(t: np.ndarray, s: np.ndarray) -> np.ndarray:
     return t * t * s if t.shape[-1] == 1 else t @ s @ t
 
 
-def _moments(w: np.ndarray, rho: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, ...] | None:
+def _coefficients(moments: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, ...] | None:
     """e, t, 1/t and the mean |w| of each sector's spectrum; None unless all have full rank."""
-    weights = hat_weights(w)
-    values, vectors = np.linalg.eigh(_integral(weights, rho))
+    values, vectors = np.linalg.eigh(moments[0])
     if (values[:, 0] <= _RANK * values[:, -1]).any() or (values[:, -1] <= floor).any():
         return None
     t, t_inverse = (from_eigenvalues(values**power, vectors) for power in (0.5, -0.5))
-    e = t_inverse @ _integral(weights * hat_centers(w), rho) @ t_inverse
-    width = _integral(weights * (np.abs(w) + weights), trace(rho).real) / values.sum(axis=1)
-    return hermitian_part(e), hermitian_part(t), t_inverse, width
+    e = t_inverse @ moments[1] @ t_inverse
+    width = trace(moments[2]).real / values.sum(axis=1)
+    return hermitian_part(e), hermitian_part(t), t_inverse, np.abs(width)
 
 
 def _damped_inverse(s: np.ndarray, radius: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """1/s for a function of unit weight, which may vanish on a grid point inside a gap."""
-    identity = np.eye(s.shape[-1])
-    damping = 1e-15 * (norm(s) + 1 / (radius[:, None] + width))
-    result = inverse(s - 1j * damping[..., None, None] * identity)
+    """1/s for a function of unit weight, which may vanish on a grid point."""
+    identity, usual = np.eye(s.shape[-1]), 1 / (radius[:, None] + width)
+    result = inverse(s - 1j * 1e-15 * (norm(s) + usual)[..., None, None] * identity)
     # One huge eigenvalue would round the others away. This damping balances the two errors.
-    singular = norm(result) * norm(s) > 1e8
+    size = np.minimum(norm(s), usual)
+    singular = norm(result) * size > 1e8
     if singular.any():
-        damping = 1e-8 * norm(s[singular])
-        result[singular] = inverse(s[singular] - 1j * damping[:, None, None] * identity)
+        result[singular] = inverse(s[singular] - 1e-8j * size[singular][:, None, None] * identity)
     return result
-
-
-def _resolved_spectrum(remainder: np.ndarray, w: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The spectrum at `x`, of which `w` is the start, with peaks too narrow for the grid cut down.
-
-    A grid point on top of such a peak would count its height times the step as weight. The
-    neighbours see the true weight W as a tail W / step, which is thus the height to allow.
-    """
-    rho = spectrum(remainder)
-    size = np.pad(norm(remainder[: len(w)]), ((1, 1), (0, 0)), mode="edge")
-    ceiling = interpolated(w, np.maximum(size[:-2], size[2:]), x)
-    narrow = norm(rho) > ceiling
-    if narrow.any():
-        rho[narrow] = clipped(rho[narrow], 0, ceiling[narrow][:, None])
-    return rho
-
-
-def _missed_weight(
-    remainder: np.ndarray, rho: np.ndarray, w: np.ndarray, share: np.ndarray
-) -> tuple[float, float]:
-    """The worst sector's share of slow weight in poles between grid points, and where that is.
-
-    Inside a gap the remainder has undamped poles, which no quadrature sees. They stay in the fast
-    mode, and so cannot disperse. Each shows as a rise of the real part beyond the imaginary part.
-    """
-    total, size, step = trace(remainder), norm(remainder), np.diff(w)[:, None]
-    rise = np.diff(total.real, axis=0)
-    between = rise > 2 * np.maximum(-total.imag[1:], -total.imag[:-1])
-    # A pole of weight W at distances a and b from its neighbours gives them W / a and W / b.
-    residue = step * np.minimum(rise / 4, size[1:] * size[:-1] / (size[1:] + size[:-1] + 1e-300))
-    missed = np.where(between, share[1:, None] * residue, 0)
-    seen = _integral(hat_weights(w), trace(rho).real)
-    ratio = missed.sum(axis=0) / (missed.sum(axis=0) + seen + 1e-300)
-    return float(ratio.max()), float(w[missed[:, ratio.argmax()].argmax()])

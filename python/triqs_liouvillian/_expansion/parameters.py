@@ -41,11 +41,11 @@ class LogChain(_Parameters):
     tau : float
         The sharpness of the split, above 2.
     omega_max : float, optional
-        By default, the frequency within which 90 % of the self-energy's spectral weight lies.
+        By default, the frequency within which 90 % of each orbital's spectral weight lies.
     omega_min : float, optional
         By default, eta or the grid step near w = 0, whichever is larger.
     static : float or array_like, optional
-        The static part of a sampled self-energy: a number, a matrix in the cluster index, or one
+        The static part of a sampled self-energy: a number, a matrix of its size, or one
         matrix a patch, with any double counting already taken off. By default it is found from
         the Kramers-Kronig relation.
 

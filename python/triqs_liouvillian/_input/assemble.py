@@ -67,10 +67,11 @@ def sectors_of(
     embedding = _embedding(orbitals, n_all)
     m = embedding.shape[1]
     n = geometry._n_sectors * geometry._n_sites * geometry.lattice.n_orbitals // n_all
-    shift = _shift(double_counting, embedding, geometry)
+    taken_off = 0 if double_counting is None else double_counting
+    shift = -_on_site(taken_off, embedding, geometry, "double_counting")
 
     if basis is None and geometry._n_sectors == len(parts) > 1 and {p.size for p in parts} == {m}:
-        if m == n:
+        if m == n and not geometry._nambu:
             doubts.append(
                 f"with as many orbitals as {geometry._site_words[1]}, the blocks were read as one "
                 f"a {geometry._site_words[0]}; if they are one an orbital, pass "
@@ -90,6 +91,21 @@ def sectors_of(
         whole = whole._rotated(np.kron(embedding, np.eye(n)))
     bases = geometry._sector_bases(whole._samples(), doubts)
     return [whole if np.array_equal(u, np.eye(whole.size)) else whole._rotated(u) for u in bases]
+
+
+def embedded(static: np.ndarray, geometry: Geometry, orbitals: ArrayLike | None) -> np.ndarray:
+    """A static part that is given like the self-energy, over all orbitals of the lattice."""
+    embedding = _embedding(orbitals, geometry._orbitals_per_site)
+    n_all, m = embedding.shape
+    n = geometry._n_sectors * geometry._n_sites * geometry.lattice.n_orbitals // n_all
+    if static.size == 1:
+        static = np.kron(_on_site(static.reshape(()), embedding, geometry, "static"), np.eye(n))
+    if static.ndim == 3 and static.shape[1:] == (m, m):
+        return np.asarray(embedding @ static @ embedding.T)
+    if static.shape == (n * m, n * m):
+        lift = np.kron(embedding, np.eye(n))
+        return np.asarray(lift @ static @ lift.T)
+    return static
 
 
 def _function(value: Any) -> Function:
@@ -137,16 +153,11 @@ def _embedding(orbitals: ArrayLike | None, n_orbitals: int) -> np.ndarray:
     return np.eye(n_orbitals)[:, chosen]
 
 
-def _shift(
-    double_counting: ArrayLike | None, embedding: np.ndarray, geometry: Geometry
-) -> np.ndarray:
-    """Minus the double counting, over the self-energy's orbitals. Holes see a number reversed."""
-    value = finite_array(
-        0 if double_counting is None else double_counting, "double_counting", complex
-    )
+def _on_site(value: ArrayLike, embedding: np.ndarray, geometry: Geometry, name: str) -> np.ndarray:
+    """A matrix over the self-energy's orbitals; holes see a number reversed."""
+    given = finite_array(value, name, complex)
     charges = geometry._charges.reshape(len(embedding), -1)[:, 0] @ embedding
-    matrix = value * np.diag(charges) if value.ndim == 0 else value
-    return -as_static(matrix, len(charges), "double_counting")
+    return as_static(given * np.diag(charges) if given.ndim == 0 else given, len(charges), name)
 
 
 def _checked_basis(basis: ArrayLike, size: int) -> np.ndarray:

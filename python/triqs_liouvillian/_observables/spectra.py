@@ -15,8 +15,8 @@ from .points import Zone
 
 QUANTITIES = ("spectral", "self_energy", "cumulant", "re_green", "re_self_energy")
 UNDAMPED = (
-    "part of the spectrum has no width, because eta and Im Sigma both vanish there, and is missing "
-    "from A; give `interpolate` a small `broadening`"
+    "part of the spectrum has no width on this grid, because eta and Im Sigma both vanish there, "
+    "so A misses or overstates it; give `interpolate` a small `broadening`"
 )
 
 #: The default number of points along the side of a map.
@@ -151,6 +151,12 @@ def _check_width(solution: Solution, k: np.ndarray, quantity: str, values: np.nd
     """Warn if a real G leaps through a pole between neighbours in `k`: A has a delta peak there."""
     model, scale = solution.model, solution.problem.energy_scale
     if model.z.imag.all() or one_of(quantity, "quantity", QUANTITIES) != "spectral":
+        return
+    w = solution.frequencies.w
+    # A peak holds at most one state an orbital, so this height means it is narrower than a step.
+    step = np.abs(np.gradient(w.real)) if len(w) > 1 else 0.0
+    if (values * step > 0.5 * model.lattice.n_orbitals).any():
+        warn(UNDAMPED)
         return
     empty = np.abs(values) * scale < 1e-6
     if empty.any():

@@ -60,13 +60,17 @@ def _changes(
     """``sum_w |A - A_probe|`` (n_probes, n_k) and ``sum_w |A|`` (n_k,)."""
     problem = on_axis(solution.problem, solution.frequencies)
     z = solution.frequencies.z(problem.eta)
-    if w_max is not None:
+    if w_max is not None and not np.array_equal(w_max, np.inf):
         w_max = real_number(w_max, "w_max", at_least=0)
         z = z[np.abs(solution.frequencies.w) <= w_max * (1 + 1e-12)]
         if not z.size:
             raise InputError(
                 f"no frequency of the result lies within `w_max` = {w_max:g}; raise it"
             )
+    if solution.frequencies.real and len(z) > 1:
+        # Peaks narrower than the grid would only measure which of them a grid point hits.
+        step = float(np.median(np.abs(np.diff(z.real))))
+        problem = replace(problem, damping=max(problem.damping, step - problem.eta))
     model = problem.model(z)
     others = [replace(problem, expansion=p, tables=None).model(z) for p in _probes(problem)]
     if not others:

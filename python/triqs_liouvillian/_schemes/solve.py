@@ -125,9 +125,7 @@ def _screened(problem: Problem, doubts: list[str]) -> tuple[Problem, dict[str, A
 
 def _given_statics(static: np.ndarray, geometry: Geometry, size: int) -> Sequence[np.ndarray]:
     n = geometry._n_sectors
-    if static.size == 1:
-        return [as_static(static.ravel(), size)] * n
-    if n > 1 and static.ndim != 2 and len(static) == n:
+    if static.ndim != 2 and len(static) == n:
         return [as_static(one, size) for one in static]
     whole = as_static(static, n * size)
     return [u @ whole @ u.conj().T for u in geometry._sector_bases(whole[None], [])]
@@ -152,4 +150,5 @@ def _chosen_expansion(problem: Problem) -> Chain | LogChain | None:
                 "or use `LogChain`, which is the default"
             )
         return expansion
-    return with_defaults(expansion or LogChain(), as_continua(problem.sectors, problem.eta))
+    grids = as_continua(problem.sectors, problem.eta)
+    return with_defaults(expansion or LogChain(), grids, problem.geometry.lattice.n_orbitals)

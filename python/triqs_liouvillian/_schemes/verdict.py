@@ -17,7 +17,7 @@ from .problem import Problem
 from .report import NOT_CAUSAL
 
 _REBUILD_LIMIT = 1e-6
-_MISSED_LIMIT = 0.6  # a gap loses over 0.8; an NRG Fermi liquid, clipped near zero, about 0.35
+_MISSED_LIMIT = 0.5
 _PROBE_MESH = {1: 192, 2: 24, 3: 12}  # multiples of 12 hold the high-symmetry points
 
 
@@ -58,6 +58,8 @@ def expansion_doubts(problem: Problem, quality: Quality) -> list[str]:
             "remainder, which is interpolated like Sigma itself; a shallow chain can close a Mott "
             "gap, so compare with `LogChain`"
         )
+    elif problem.has_poles and problem.expansion is not None and not local:
+        doubts += _early_end(problem)
     if problem.gaussian is not None:
         kept = exact_levels(chain.n_levels, problem.discrete().remainders, problem.gaussian)
         if kept < problem.gaussian.levels:
@@ -66,6 +68,20 @@ def expansion_doubts(problem: Problem, quality: Quality) -> list[str]:
                 f"{kept} exact and not {problem.gaussian.levels}; set `levels={kept}`"
             )
     return doubts
+
+
+def _early_end(problem: Problem) -> list[str]:
+    """A warning if the chain's own end, and not a chosen depth, leaves most poles out of it."""
+    discrete = problem.discrete()
+    n_sectors, levels, size, _ = discrete.chain.e.shape
+    left = sum(len(remainder.energies) for remainder in discrete.remainders)
+    if levels == getattr(problem.expansion, "depth", None) or left <= n_sectors * levels * size:
+        return []
+    return [
+        f"some orbital or symmetry block runs out of poles after {levels} level(s), which ends "
+        f"the chain for all and leaves {left} poles to be interpolated like Sigma itself; that "
+        "can close a Mott gap, so use `expansion=LogChain()`"
+    ]
 
 
 def causality(model: Model, problem: Problem, doubts: list[str]) -> dict[str, Any]:

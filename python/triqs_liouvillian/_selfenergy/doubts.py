@@ -41,7 +41,7 @@ def sampled_doubts(sectors: Sequence[Continuum], removed: float) -> list[str]:
     if _looks_like_green(sectors):
         doubts.append(
             "the input has unit spectral weight and no static part, like a Green's function; "
-            "check that it is the self-energy"
+            "check that it is the self-energy (one at U = 2, less its Hartree term, looks the same)"
         )
     floor = _constant_damping(sectors)
     if floor:
@@ -111,7 +111,7 @@ def _constant_damping(sectors: Sequence[Continuum]) -> float:
     fit = np.linalg.lstsq(terms, damping, rcond=None)[0]
     flat = np.median(np.abs(terms @ fit - damping)) < 0.02 * fit[0]
     least = min(np.pi * eigenvalues(spectrum(sector.data)).min() for sector in sectors)
-    significant = fit[0] > max(0.3 * damping.min(), 1e-5 * (w[-1] - w[0]))
+    significant = fit[0] > max(0.3 * damping.min(), 1e-4 * (w[-1] - w[0]), sectors[0].eta / 2)
     return float(fit[0]) if flat and significant and least > 0.9 * fit[0] else 0.0
 
 
@@ -154,6 +154,14 @@ def _kramers_kronig_doubt(sectors: Sequence[Continuum], size: np.ndarray) -> str
             f"Re Sigma and Im Sigma break the Kramers-Kronig relation by "
             f"{kramers_kronig_error(sectors):.0%}: peaks fall between the grid points or outside "
             "the window, or the static part is wrong; check the solver's output"
+        )
+    # A pole that the grid misses is local, and can be small against all the rest.
+    local = inner & (defect > _EDGE * weights * np.maximum(size, np.average(size, weights=weights)))
+    if (local[:-2] & local[1:-1] & local[2:]).any():
+        return (
+            f"Re Sigma has a pole near w = {w[np.where(local, defect / weights, 0).argmax()]:.3g} "
+            "whose peak in Im Sigma the grid misses, so it cannot disperse, and Matsubara "
+            "frequencies and densities lack it; take Sigma at a larger eta, or pass `Poles`"
         )
     if any(defect[edge].sum() > _EDGE * (weights * size)[edge].sum() for edge in edges):
         return (

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from .._observables.plane import Plane
-from .._observables.spectra import Cut, plane_through
+from .._observables.spectra import MAP_SIZE, Cut, plane_through
 from .._selfenergy.continuum import interpolated
 from . import _canvas as canvas
 from ._colors import Colors, add_colorbar, color_scale, is_signed
@@ -76,7 +76,7 @@ def zone_map(
     limits: Sequence[float] | None = None,
     cmap: str | None = None,
     colorbar: bool = True,
-    n_k: int | None = None,
+    n_k: int = MAP_SIZE,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
