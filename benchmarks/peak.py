@@ -59,7 +59,7 @@ def kernels():
         return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
     z = np.linspace(-5, 5, _N_Z) + 0.1j
-    for m, levels, h, n_k in [(1, 263, 0, 128), (1, 130, 4, 512), (2, 30, 0, 64), (3, 30, 0, 32)]:
+    for m, levels, h, n_k in [(1, 259, 0, 128), (1, 130, 4, 512), (2, 30, 0, 64), (3, 30, 0, 32)]:
         e, t = (q + q.conj().swapaxes(2, 3) for q in random(2, n_k, levels, m, m))
         fast = 0.1 * random(levels * (h > 0), h, _N_Z, m, m) - 1j * np.eye(m)
         call = partial(continued_fraction, z, e, t, fast, rng.random((n_k, h)))

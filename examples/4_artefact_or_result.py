@@ -107,7 +107,7 @@ for way in stability:
     print(f"{way:9} the runs differ by {moved[way]:.3f}; stability {probes}")
 
 # %% [markdown]
-# The probe singles out the right case, though it understates the error.
+# The probe singles out the right case, and gives about the size of the error.
 #
 # ## Third test: drop poles that cannot matter
 #
