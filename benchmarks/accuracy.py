@@ -45,12 +45,14 @@ def sum_rule(result):
 
 def identities():
     rows = {}
-    for name in [*SAMPLED, "second_order_square"]:
+    for name in SAMPLED:
         result = from_samples(name)
         worst = largest_im(result.self_energy(zone(result)))
         rows[name] = [result.report.rebuild_error, worst, sum_rule(result)]
         rows[name] += [result.stability(), result.stability(1), 2 * result.density()]
-    columns = ["rebuilt to", "largest Im Sigma", "integral of A", "stability", "for |w| <= 1", "n"]
+        rows[name].append(1 if "chain" in name else reference.read(name, "density"))
+    columns = ["rebuilt to", "largest Im Sigma", "integral of A", "stability", "for |w| <= 1"]
+    columns += ["filling", "the input's"]
     table("The default on the reference results", columns, rows)
 
 
