@@ -138,8 +138,8 @@ plt.savefig("star_arcs.png")
 # A sampled self-energy is expanded in a logarithmic chain, `LogChain`. Level $n$ keeps what lies
 # above a scale $\Omega_n \propto \Lambda^{-n}$ and hands the rest on, and $\tau$ is the sharpness
 # of that split. Any choice gives the patches' self-energies back exactly, but not the same
-# function between them. `stability` makes a small change of the chain, and returns the share of the
-# spectrum that moves. **Expect a warning here.**
+# function between them. `stability` makes a small change of the chain, and returns how much the
+# spectrum changes. **Expect a warning here.**
 
 # %%
 stability = result.stability(w_max=1)

@@ -100,7 +100,7 @@ def stability(
     def moved(k: np.ndarray) -> np.ndarray:
         return result.stability_by_k(k, w_max)[:, None]
 
-    label = r"share of $A(\mathbf{k}, \omega)$ that moves"
+    label = r"relative change of $A(\mathbf{k}, \omega)$"
     if _is_path(result, view, points):
         ax = _along_path(result, moved, [""], label, points, 201 if n_k is None else n_k, scale, ax)
         ax.axhline(LIMIT, color="C3", linewidth=0.8, linestyle="--")
