@@ -15,6 +15,7 @@ from ._result import Result
 from ._schemes.problem import Problem
 from ._schemes.report import Report
 from ._schemes.solution import Solution
+from ._selfenergy.frequencies import N_IW
 
 
 class BlockReport(dict[str, Report]):
@@ -129,7 +130,7 @@ class BlockResult(Mapping[str, Result]):
         """All blocks at other frequencies."""
         return BlockResult(self._each(lambda block: block.at(w)))
 
-    def matsubara(self, beta: float, n_iw: int = 1025) -> "BlockResult":
+    def matsubara(self, beta: float, n_iw: int = N_IW) -> "BlockResult":
         """All blocks on a Matsubara mesh."""
         return BlockResult(self._each(lambda block: block.matsubara(beta, n_iw)))
 

@@ -32,3 +32,12 @@ def within_memory(n_complex: float, what: str, cure: str) -> None:
             f"{what} would take {16 * n_complex / 1e9:,.1f} GB, and this machine has "
             f"{memory / 1e9:,.1f} GB; {cure}"
         )
+
+
+def values_within_memory(n_k: int, n_w: int, each: int) -> None:
+    """Refuse `each` complex numbers at `n_k` momenta and `n_w` frequencies, if they cannot fit."""
+    within_memory(
+        float(n_k) * n_w * each,
+        f"{n_k:,} k points at {n_w:,} frequencies",
+        "use fewer k points, or fewer frequencies through `result.at(w)`",
+    )

@@ -1,5 +1,7 @@
 """Small matrix operations, on the last two axes of a stack."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ._errors import InputError
@@ -80,3 +82,8 @@ def strengths(couplings: np.ndarray) -> np.ndarray:
 def real_if_possible(a: np.ndarray) -> np.ndarray:
     """`a` without an imaginary part that is zero: real matrices diagonalise four times faster."""
     return a if a.imag.any() else a.real
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    """``range(count)`` in pieces of `step`, for work on a stack that would be too large at once."""
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

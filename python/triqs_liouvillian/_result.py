@@ -16,7 +16,7 @@ from ._output import stored
 from ._output.triqs import lattice_gf
 from ._schemes.report import Report
 from ._schemes.solution import Solution
-from ._selfenergy.frequencies import Frequencies
+from ._selfenergy.frequencies import N_IW, Frequencies
 from ._selfenergy.poles import Poles
 from ._spectroscopy import Spectroscopy
 from ._team import Team
@@ -112,7 +112,7 @@ class Result(Spectroscopy):
         """
         return Result(self._solution.at(as_frequencies(w)))
 
-    def matsubara(self, beta: float, n_iw: int = 1025) -> "Result":
+    def matsubara(self, beta: float, n_iw: int = N_IW) -> "Result":
         """The same interpolation on ``MeshImFreq(beta, "Fermion", n_iw)``, without broadening."""
         return self.at(Frequencies.matsubara(beta, n_iw))
 

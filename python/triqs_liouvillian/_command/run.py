@@ -17,7 +17,8 @@ from .._observables.stability import LIMIT, stability
 from .._output.hdf5 import Destination
 from .._output.lattice_functions import LatticeFunctions
 from .._output.triqs import ORDERS
-from .._selfenergy.frequencies import Frequencies
+from .._schemes.report import LABEL_WIDTH
+from .._selfenergy.frequencies import N_IW, Frequencies
 from .._selfenergy.poles import Poles
 from .._team import Team
 from . import setup
@@ -102,7 +103,7 @@ def _output(table: Table, cluster: Any, values: Values) -> Output:
     matsubara = w_max = None
     if "matsubara" in table:
         mesh = values.table(table["matsubara"], "matsubara", ["beta", "n_iw"], ["beta"])
-        matsubara = Frequencies.matsubara(mesh["beta"], mesh.get("n_iw", 1025))
+        matsubara = Frequencies.matsubara(mesh["beta"], mesh.get("n_iw", N_IW))
     probe = table.get("stability", True)
     if not isinstance(probe, bool):
         if not isinstance(probe, dict):
@@ -158,4 +159,4 @@ def _stability(result: Any, output: Output, team: Team) -> str:
         window = "" if output.w_max is None else f" for |w| <= {output.w_max:g}"
         figure = stability(list(solutions.values()), output.w_max, team)
         text = f"{figure:.2g}{window} (0 is best; above {LIMIT:g} is doubtful)"
-    return "stability".ljust(27 if None in solutions else 29) + text
+    return "stability".ljust(LABEL_WIDTH + (0 if None in solutions else 2)) + text

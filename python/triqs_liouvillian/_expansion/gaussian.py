@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.special import wofz
 
-from .._linalg import dagger, inverse
+from .._linalg import dagger, inverse, slices
 from .._selfenergy.poles import Poles
 from .lanczos import pole_chain
 from .parameters import Gaussian
@@ -22,25 +22,20 @@ def exact_levels(depth: int, remainders: Sequence[Poles], gaussian: Gaussian) ->
     return max(0, min(gaussian.levels, depth if spare else depth - 1))
 
 
-def broadened_fraction(
-    z: np.ndarray,
-    e: np.ndarray,
-    t: np.ndarray,
-    tail: tuple[np.ndarray, np.ndarray],
-    width: float,
+def _broadened_fraction(
+    z: np.ndarray, e: np.ndarray, t: np.ndarray, tail: Poles, width: float
 ) -> np.ndarray:
     """The fraction with levels `e` and `t`, (n, d, d), ended by the broadened poles `tail`.
 
     A pole 1 / (z - E) becomes the Cauchy transform of a Gaussian, which is the Faddeeva function.
     """
-    energies, couplings = tail
-    size = len(couplings)
-    weights = np.einsum("ap,bp->pab", couplings, couplings.conj()).reshape(-1, size * size)
+    energies, size = tail.energies, tail.size
+    weights = tail.weights.reshape(-1, size * size)
     x = np.empty((len(z), size, size), dtype=complex)
     step = max(1, 2**20 // max(1, len(energies)))
-    for start in range(0, len(z), step):
-        shapes = wofz((z[start : start + step, None] - energies) / (np.sqrt(2) * width))
-        x[start : start + step] = (shapes @ weights).reshape(-1, size, size)
+    for part in slices(len(z), step):
+        shapes = wofz((z[part, None] - energies) / (np.sqrt(2) * width))
+        x[part] = (shapes @ weights).reshape(-1, size, size)
     x *= -1j * np.sqrt(np.pi / 2) / width
     for e_n, t_n in zip(e[::-1], t[::-1], strict=True):
         x = t_n @ inverse(z[:, None, None] * np.eye(size) - e_n - x) @ t_n
@@ -56,6 +51,6 @@ def broadened_poles(poles: Poles, gaussian: Gaussian, z: np.ndarray) -> np.ndarr
     chain = pole_chain(inside, gaussian.levels)
     if (levels := exact_levels(len(chain.e), chain.remainders, gaussian)) < len(chain.e):
         chain = pole_chain(inside, levels)
-    tail = chain.remainders[0].energies, chain.remainders[0].couplings
-    dynamic = broadened_fraction(z, chain.e[:, 0], chain.t[:, 0], tail, gaussian.width)
+    (tail,) = chain.remainders
+    dynamic = _broadened_fraction(z, chain.e[:, 0], chain.t[:, 0], tail, gaussian.width)
     return poles.static + basis @ dynamic @ dagger(basis)

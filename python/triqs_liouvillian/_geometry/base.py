@@ -84,6 +84,11 @@ class Geometry(ABC):
         """The number of orbitals in the index of the input, holes included."""
         return self._given_lattice.n_orbitals * (2 if self._nambu else 1)
 
+    @property
+    def _n_places(self) -> int:
+        """The number of sites or patches in the index of the input."""
+        return self._n_sectors * self._n_sites * self._lattice.n_orbitals // self._orbitals_per_site
+
     @abstractmethod
     def _harmonics(self, kind: Kind) -> Harmonics:
         """The map for coefficients ("smooth"), for fast modes ("causal"), or the bare "step"."""

@@ -63,10 +63,8 @@ def sectors_of(
         if not isinstance(parts[0], Sampled):
             raise InputError("`includes_eta` is for a self-energy sampled on real frequencies")
         parts = [part._plus(1j * included_eta * np.eye(part.size)) for part in parts]
-    n_all = geometry._orbitals_per_site
-    embedding = _embedding(orbitals, n_all)
-    m = embedding.shape[1]
-    n = geometry._n_sectors * geometry._n_sites * geometry.lattice.n_orbitals // n_all
+    embedding = _embedding(orbitals, geometry._orbitals_per_site)
+    n, m = geometry._n_places, embedding.shape[1]
     taken_off = 0 if double_counting is None else double_counting
     shift = -_on_site(taken_off, embedding, geometry, "double_counting")
 
@@ -96,8 +94,7 @@ def sectors_of(
 def embedded(static: np.ndarray, geometry: Geometry, orbitals: ArrayLike | None) -> np.ndarray:
     """A static part that is given like the self-energy, over all orbitals of the lattice."""
     embedding = _embedding(orbitals, geometry._orbitals_per_site)
-    n_all, m = embedding.shape
-    n = geometry._n_sectors * geometry._n_sites * geometry.lattice.n_orbitals // n_all
+    n, m = geometry._n_places, embedding.shape[1]
     if static.size == 1:
         static = np.kron(_on_site(static.reshape(()), embedding, geometry, "static"), np.eye(n))
     if static.ndim == 3 and static.shape[1:] == (m, m):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._expansion.log_chain import as_continua
-from .._schemes.expansion import cluster_fraction, continuous_levels, remainder_modes
+from .._schemes.expansion import cluster_fraction, continuous_levels
 from .._schemes.problem import Problem
 
 
@@ -18,7 +18,7 @@ def input_and_rebuilt(problem: Problem, w: np.ndarray) -> tuple[np.ndarray, np.n
     z = w + 1j * (problem.eta + problem.gaussian_width)
     sigma = problem.unbroadened().cluster_sigma(z)
     if problem.has_poles:
-        return sigma, cluster_fraction(chain, remainder_modes(problem.discrete(), z), z)
+        return sigma, cluster_fraction(chain, problem.discrete().modes(z), z)
     assert problem.expansion is not None
     grids, argument = as_continua(problem.sectors, problem.eta), z - 1j * problem.eta
     dynamic = chain.space.cut(sigma - chain.static[:, None])

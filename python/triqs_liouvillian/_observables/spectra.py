@@ -1,11 +1,12 @@
 """Real functions of k and frequency: at given momenta, along a path, and over a plane."""
 
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError, finite_array, one_of, suggestion, warn
-from .._limits import within_memory
+from .._limits import values_within_memory
 from .._linalg import inverse
 from .._schemes.model import Model
 from .._schemes.solution import Solution
@@ -179,9 +180,5 @@ def _elements(model: Model, k: np.ndarray, quantity: str) -> np.ndarray:
 
 
 def _empty(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    within_memory(
-        np.prod(shape, dtype=float),
-        f"{shape[0]:,} k points at {shape[1]:,} frequencies",
-        "use fewer k points, or fewer frequencies through `result.at(w)`",
-    )
+    values_within_memory(shape[0], shape[1], prod(shape[2:]))
     return np.empty(shape, dtype)

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, one_of, warn
 from .._geometry.kmesh import Mesh, mesh_dims
 from .._geometry.lattice import Lattice
-from .._linalg import inverse
+from .._linalg import inverse, slices
 from .._schemes.irreducible import irreducible
 from .._schemes.model import GreenFirst
 from .._schemes.solution import Quantity, Solution
@@ -105,7 +105,7 @@ def _green_and_sigma(
     """Both, in batches and for the leader only. Dyson's equation gives one from the other."""
     model, step = solution.model, _chunk(solution, len(mesh))[1]
     quantity: Quantity = "green" if isinstance(model, GreenFirst) else "self_energy"
-    batches = (slice(start, min(start + step, len(mesh))) for start in range(0, len(mesh), step))
+    batches = slices(len(mesh), step)
     team.check_same(mesh.dims, len(model.z), model.mu)
     points = irreducible(model, mesh, team)
     parts: Iterable[tuple[slice, np.ndarray]]

@@ -77,7 +77,7 @@ def discrete_chain(space: ChainSpace, sectors: Sequence[Any], chain: Chain | Non
 def expand_discrete(discrete: DiscreteChain, z: np.ndarray) -> FractionTables:
     """The chain with its remainder at `z`."""
     space = discrete.chain.space
-    tables = [space.table(mode, "causal") for mode in remainder_modes(discrete, z)]
+    tables = [space.table(mode, "causal") for mode in discrete.modes(z)]
     m = space.orbitals.shape[1]
     stack = np.array(tables, complex) if tables else np.zeros((0, 0, len(z), m, m), complex)
     return FractionTables(discrete.chain, z, *_without_zeros(stack))
@@ -86,14 +86,7 @@ def expand_discrete(discrete: DiscreteChain, z: np.ndarray) -> FractionTables:
 def discrete_error(discrete: DiscreteChain, sectors: Sequence[Poles], z: np.ndarray) -> float:
     """The relative error with which the chain rebuilds `sectors` at `z`."""
     sigma = np.stack([sector(z) for sector in sectors])
-    return _rebuild_error(discrete.chain, remainder_modes(discrete, z), z, sigma)
-
-
-def remainder_modes(discrete: DiscreteChain, z: np.ndarray) -> list[np.ndarray]:
-    """What ends the chain of each sector at `z`, as its one fast mode; none if nothing does."""
-    if not any(remainder.energies.size for remainder in discrete.remainders):
-        return []
-    return [np.stack([remainder(z) for remainder in discrete.remainders])]
+    return _rebuild_error(discrete.chain, discrete.modes(z), z, sigma)
 
 
 def expand_continuous(

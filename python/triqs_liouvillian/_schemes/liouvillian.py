@@ -67,6 +67,12 @@ class DiscreteChain:
     chain: ChainTables
     remainders: tuple[Poles, ...]
 
+    def modes(self, z: np.ndarray) -> list[np.ndarray]:
+        """What ends the chain of each sector at `z`, as its one fast mode; none if nothing does."""
+        if not any(remainder.energies.size for remainder in self.remainders):
+            return []
+        return [np.stack([remainder(z) for remainder in self.remainders])]
+
     @cached_property
     def _remainder_table(self) -> tuple[np.ndarray, np.ndarray]:
         energies = np.concatenate([remainder.energies for remainder in self.remainders])
@@ -77,22 +83,20 @@ class DiscreteChain:
             weights[sector, start:stop], start = remainder.weights, stop
         return energies, self.chain.space.table(weights, "causal")
 
-    def tail(self, k: np.ndarray, e: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Energies and couplings (m, n_poles) of the last levels `e` and `t` at one `k`."""
+    def _remainder_at(self, k: np.ndarray) -> Poles:
         energies, table = self._remainder_table
         harmonics = self.chain.space.geometry._harmonics("causal")
         weights = np.tensordot(harmonics.weights(k[None])[0], table, axes=1)
         values, vectors = np.linalg.eigh(weights)
         pole, mode = np.nonzero(values > 0)
-        remainder = Poles(energies[pole], vectors[pole, :, mode].T * np.sqrt(values[pole, mode]))
-        return chain_poles(e, t, remainder)
+        return Poles(energies[pole], vectors[pole, :, mode].T * np.sqrt(values[pole, mode]))
 
     def poles(self, k: np.ndarray) -> Poles:
         """Sigma at one `k`."""
         (static,), (e,), (t,) = self.chain.at(k[None])
         if not e.shape[-1]:
             return Poles([], np.zeros((len(static), 0)), static)
-        energies, couplings = self.tail(k, e, t)
+        energies, couplings = chain_poles(e, t, self._remainder_at(k))
         return Poles(energies, self.chain.space.orbitals @ couplings, static)
 
 
@@ -119,11 +123,8 @@ class GaussianModel(ChainModel):
     @cached_property
     def _remainder(self) -> np.ndarray:
         """The harmonics of what ends the chain, at the nodes, (0 or 1, n_harmonics, ...)."""
-        nodes, remainders = self._convolution.nodes, self.discrete.remainders
-        if not any(remainder.energies.size for remainder in remainders):
-            return np.zeros(0)
-        values = np.stack([remainder(nodes) for remainder in remainders])
-        return np.ascontiguousarray(self.chain.space.table(values, "causal")[None])
+        modes = self.discrete.modes(self._convolution.nodes)
+        return np.array([self.chain.space.table(mode, "causal") for mode in modes], order="C")
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
         static, e, t = self.chain.for_kernel(k)

@@ -11,7 +11,7 @@ from .._geometry.base import Geometry
 from .._geometry.lattice import Lattice
 from .._kernel.dyson import dyson
 from .._kernel.sums import summed
-from .._linalg import eigenvalues, spectrum
+from .._linalg import eigenvalues, slices, spectrum
 
 M = TypeVar("M", bound="Model")
 
@@ -68,7 +68,7 @@ class Model(ABC):
     def batches(self, n_k: int) -> Iterator[slice]:
         """Slices of ``range(n_k)`` that are small enough to evaluate in one piece."""
         step = max(2, _BATCH_BYTES // (16 * self.scratch_per_k))
-        return (slice(start, min(start + step, n_k)) for start in range(0, n_k, step))
+        return slices(n_k, step)
 
     def inverse_bare(self, k: np.ndarray) -> np.ndarray:
         """z + mu - e_k."""

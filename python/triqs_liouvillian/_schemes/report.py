@@ -9,6 +9,8 @@ from .._expansion.parameters import Chain, LogChain
 
 #: How the doubt about a result's causality starts; a comparison shows it in its table instead.
 NOT_CAUSAL = "the result is not causal"
+#: The column in which a printed report's values start.
+LABEL_WIDTH = 27
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -79,9 +81,16 @@ class Report:
                 else f"{causal}, the largest Im Sigma_k is {self.max_im_sigma:+.2g}"
             ),
         }
-        lines = [f"{name:<27}{value}" for name, value in rows.items() if value is not None]
+        lines = [
+            f"{name:<{LABEL_WIDTH}}{value}" for name, value in rows.items() if value is not None
+        ]
         lines += [
-            textwrap.fill(text, 100, initial_indent=f"{'warning':<27}", subsequent_indent=" " * 27)
+            textwrap.fill(
+                text,
+                100,
+                initial_indent="warning".ljust(LABEL_WIDTH),
+                subsequent_indent=" " * LABEL_WIDTH,
+            )
             for text in self.warnings
         ]
         return "\n".join(lines)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import InputError, warn
 from .._geometry.kmesh import Mesh
-from .._limits import within_memory
+from .._limits import values_within_memory
 from .._selfenergy.continuum import Continuum
 from .._selfenergy.frequencies import Frequencies
 from .._selfenergy.poles import Poles
@@ -50,11 +50,7 @@ class Solution:
         if team.comm is not None:
             asked = k.dims if isinstance(k, Mesh) else zlib.crc32(k.tobytes())
             team.check_same(quantity, asked, n_w, m, model.mu)
-        within_memory(
-            float(len(k)) * n_w * m * m,
-            f"{len(k):,} k points at {n_w:,} frequencies",
-            "use fewer k points, or fewer frequencies through `result.at(w)`",
-        )
+        values_within_memory(len(k), n_w, m * m)
         shape = (n_w, len(k)) if order == "wk" else (len(k), n_w)
         values = np.empty((*shape, m, m), dtype=complex)
         by_k = values.swapaxes(0, 1) if order == "wk" else values

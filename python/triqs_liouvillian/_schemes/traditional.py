@@ -1,5 +1,6 @@
 """The schemes that interpolate a function of frequency: Sigma, the cumulant or G."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +14,8 @@ from .model import GreenFirst, Model, dispersion, negative_inverse
 
 
 @dataclass(frozen=True, eq=False)
-class SigmaModel(Model):
-    """Interpolates the cluster's `sigma`, (n_sectors, n_z, d, d)."""
+class SmoothModel(Model):
+    """Interpolates a function of the cluster's `sigma`, (n_sectors, n_z, d, d)."""
 
     sigma: np.ndarray
 
@@ -22,33 +23,37 @@ class SigmaModel(Model):
     def causal(self) -> bool:
         return self.geometry._harmonics("smooth").positive
 
+    @abstractmethod
+    def _on_cluster(self) -> np.ndarray:
+        """That function."""
+
     @cached_property
     def _table(self) -> np.ndarray:
-        return np.ascontiguousarray(self.geometry._harmonics("smooth").table(self.sigma), complex)
+        table = self.geometry._harmonics("smooth").table(self._on_cluster())
+        return np.ascontiguousarray(table, complex)
 
-    def self_energy(self, k: np.ndarray) -> np.ndarray:
+    def _at(self, k: np.ndarray) -> np.ndarray:
         return summed(self.geometry._harmonics("smooth").weights(k), self._table)
 
 
-@dataclass(frozen=True, eq=False)
-class CumulantModel(Model):
-    """Interpolates ``M = [z + mu - sigma]^-1``, and sets ``Sigma_k = z + mu - M_k^-1``."""
+class SigmaModel(SmoothModel):
+    """Interpolates `sigma` itself."""
 
-    sigma: np.ndarray
-
-    @property
-    def causal(self) -> bool:
-        return self.geometry._harmonics("smooth").positive
-
-    @cached_property
-    def _table(self) -> np.ndarray:
-        z_mu = self.shifted_z(np.repeat(self.charges, self.geometry._n_sites))
-        cumulant = inverse(z_mu - self.sigma)
-        return np.ascontiguousarray(self.geometry._harmonics("smooth").table(cumulant))
+    def _on_cluster(self) -> np.ndarray:
+        return self.sigma
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
-        cumulant = summed(self.geometry._harmonics("smooth").weights(k), self._table)
-        sigma = negative_inverse(cumulant)
+        return self._at(k)
+
+
+class CumulantModel(SmoothModel):
+    """Interpolates ``M = [z + mu - sigma]^-1``, and sets ``Sigma_k = z + mu - M_k^-1``."""
+
+    def _on_cluster(self) -> np.ndarray:
+        return inverse(self.shifted_z(np.repeat(self.charges, self.geometry._n_sites)) - self.sigma)
+
+    def self_energy(self, k: np.ndarray) -> np.ndarray:
+        sigma = negative_inverse(self._at(k))
         sigma += self.shifted_z(self.charges)
         return sigma
 

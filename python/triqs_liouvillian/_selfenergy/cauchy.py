@@ -11,6 +11,8 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.special import comb
 
+from .._linalg import slices
+
 _LEAF = 64  # points in the smallest cells, which act on their neighbours directly
 _SEPARATION = 3  # a series serves between cells that are this many summed radii apart,
 _ORDER = 24  # where this many terms leave 3**-24 = 4e-12
@@ -137,8 +139,7 @@ class _Multipoles:
 
         shape = len(near_to), targets.leaves.shape[1], hats.leaves.shape[1]
         self._direct = np.empty(shape, dtype=z.dtype)
-        for start in range(0, len(near_to), 32):
-            pairs = slice(start, start + 32)
+        for pairs in slices(len(near_to), 32):
             rows = targets.leaves[near_to[pairs], :, None]
             columns = hats.leaves[self._near[pairs], None]
             offsets = z[rows] - w[columns]
@@ -147,9 +148,9 @@ class _Multipoles:
     def __call__(self, rho: np.ndarray) -> np.ndarray:
         """(n_w, n) -> (n_z, n)."""
         result = np.empty((len(self._order), rho.shape[1]), dtype=rho.dtype)
-        for start in range(0, rho.shape[1], 16):  # which bounds the memory
-            part = self._applied(rho[:, start : start + 16])
-            result[self._order, start : start + 16] = part[: len(result)]
+        for columns in slices(rho.shape[1], 16):  # which bounds the memory
+            part = self._applied(rho[:, columns])
+            result[self._order, columns] = part[: len(result)]
         return result
 
     def _applied(self, rho: np.ndarray) -> np.ndarray:

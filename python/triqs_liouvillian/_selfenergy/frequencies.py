@@ -10,6 +10,9 @@ from .._limits import MAX_FREQUENCIES, within_limit
 from .._linalg import read_only
 from .sampled import matsubara_frequencies
 
+#: The default number of positive Matsubara frequencies, as in TRIQS.
+N_IW = 1025
+
 
 @dataclass(frozen=True, eq=False)
 class Frequencies:

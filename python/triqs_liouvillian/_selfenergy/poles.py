@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from .._errors import InputError, finite_array, real_number
-from .._linalg import as_hermitian, dagger, hermitian_part
+from .._linalg import as_hermitian, dagger, hermitian_part, slices
 from . import dyson, lehmann
 
 
@@ -203,9 +203,9 @@ class Poles:
             raise InputError("`z` lies exactly on a pole; give it an imaginary part")
         values = np.empty((len(points), self.size, self.size), dtype=complex)
         step = max(1, 2**21 // max(1, self._couplings.size))
-        for start in range(0, len(points), step):
-            rows = self._couplings / (points[start : start + step, None, None] - self._energies)
-            values[start : start + step] = rows @ dagger(self._couplings)
+        for part in slices(len(points), step):
+            rows = self._couplings / (points[part, None, None] - self._energies)
+            values[part] = rows @ dagger(self._couplings)
         return values + self._static
 
     def __repr__(self) -> str:
