@@ -79,6 +79,36 @@ def largest_im(sigma):
     return np.linalg.eigvalsh((sigma - sigma.conj().swapaxes(-1, -2)) / 2j).max()
 
 
+def sampling_error(step, width):
+    """The largest relative error of a Lorentzian of half-width `width`, taken as linear.
+
+    Between points `step` apart that is step^2 |f''| / 8, and at the peak |f''| = 2 f / width^2.
+    """
+    return (step / (2 * width)) ** 2
+
+
+def weight_outside(eta, reach):
+    """The share of a Lorentzian of half-width `eta` that lies beyond +-`reach`."""
+    return 2 * eta / (np.pi * reach)
+
+
+def assert_sum_rule(result, k):
+    """Each A_k integrates to one, less its tails beyond the window."""
+    step = result.w[1] - result.w[0]
+    found = spectral(result.green(k)).sum(axis=1) * step
+    expected = 1 - weight_outside(result.eta, result.w[-1])
+    np.testing.assert_allclose(found, expected, rtol=sampling_error(step, result.eta))
+
+
+def has_gap(result, k):
+    """Whether each A_k(0) is only the tail of distant peaks, and so grows with the broadening.
+
+    A pole at E gives eta / (E^2 + eta^2), which grows from eta to 2 eta if E^2 > 2 eta^2.
+    """
+    lower, higher = spectral(result.at([0, 1j * result.eta]).green(k)).T
+    return bool((higher > lower).all())
+
+
 @contextmanager
 def tolerating(pattern):
     """Ignore one kind of doubt that is beside the point of a test."""

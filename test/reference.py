@@ -1,10 +1,10 @@
 """The reference files, read with plain h5py so that no test trusts the package's own reader."""
 
 from pathlib import Path
+from unittest import SkipTest
 
 import h5py
 import numpy as np
-import pytest
 
 import triqs_liouvillian
 from triqs_liouvillian import Lattice, Poles, Sampled
@@ -24,7 +24,8 @@ def path(name):
 def public(name):
     """Another project's file, which cannot ship with this one. The test skips without it."""
     if not (PUBLIC / name).exists():
-        pytest.skip(f"the third-party file {name} is absent")
+        # pytest honours this exception, and the benchmarks can import this file without pytest.
+        raise SkipTest(f"the third-party file {name} is absent")
     return PUBLIC / name
 
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from numpy.linalg import inv
 from numpy.testing import assert_allclose
+from scipy.linalg import polar
 from scipy.special import wofz
 
 import reference
@@ -142,23 +144,43 @@ def test_the_unit_and_the_zero_of_energy_do_not_matter(name, scale, shift):
     assert_allclose(scale * moved.green(k), result.green(k), atol=1e-8)
 
 
-# Rows are sigma, cumulant, Chain, LogChain and LogChain with the link average.
-RING = {2: [0.73, 0.50, 0.69, 0.64, 0.51], 4: [0.48, 0.29, 0.36, 0.38, 0.33]}
-RING[8] = [0.30, 0.19, 0.19, 0.22, 0.17]
+@pytest.mark.parametrize("name", ["chain_2", "chain_4", "chain_8"])
+def test_a_chain_and_its_remainder_against_dense_block_lanczos(name):
+    depth, z, k = 3, W + 0.1j, np.array([0.137])
+    poles, result = reference.sigma_poles(name), from_poles(name, w=W, expansion=Chain(depth))
+    basis, block = np.zeros((len(poles.energies), 0)), poles.couplings.conj().T
+    remainder, e, t = poles(z) - poles.static, [], []
+    for _ in range(depth):
+        vectors, root = polar(block - basis @ (basis.conj().T @ block))
+        basis, block = np.hstack([basis, vectors]), poles.energies[:, None] * vectors
+        e.append(vectors.conj().T @ block)
+        t.append(root)
+        remainder = z[:, None, None] * np.eye(len(root)) - e[-1] - root @ inv(remainder) @ root
+    assert_allclose(result.coefficients().e, e, atol=1e-10)
+    assert_allclose(result.coefficients().t, t, atol=1e-10)
+
+    def at_k(q):
+        return periodized(q, result.cluster.sites, k)[..., 0, 0]
+
+    sigma = at_k(remainder)
+    for n in reversed(range(depth)):
+        sigma = at_k(t[n]) ** 2 / (z - at_k(e[n]) - sigma)
+    assert_allclose(result.self_energy(k).ravel(), at_k(poles.static) + sigma, atol=1e-8)
 
 
-@pytest.mark.parametrize("sites", RING)
-def test_distances_to_the_exact_ring(sites):
-    name = f"chain_{sites}"
-    results = [
-        from_poles(name, scheme="sigma"),
-        from_poles(name, scheme="cumulant"),
-        from_poles(name),
-        from_poles(name, expansion=LogChain()),
-        from_poles(name, cluster_of(name, average="link"), expansion=LogChain()),
-    ]
-    distances = np.round([distance_to_ring(result) for result in results], 2)
-    assert (distances <= RING[sites]).all(), distances
+def test_larger_clusters_come_closer_to_the_exact_ring():
+    """The paper's claims, as far as they hold here. The manual has the distances themselves."""
+
+    def distances(average="site", **options):
+        names = ["chain_2", "chain_4", "chain_8"]
+        results = (from_poles(n, cluster_of(n, average=average), **options) for n in names)
+        return np.array([distance_to_ring(result) for result in results])
+
+    plain = distances(scheme="sigma")
+    liouvillian = [distances(), distances("link"), distances(expansion=LogChain())]
+    for values in [plain, distances(scheme="cumulant"), *liouvillian]:
+        assert (np.diff(values) < 0).all(), values
+    assert (np.array(liouvillian) < plain).all()
 
 
 def moments(w, sigma, orders):

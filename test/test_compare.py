@@ -74,7 +74,7 @@ def test_the_sum_rule_is_not_biased_by_the_window():
     found = compare(models.sampled(POLES, reach=12), DIMER, mu=2, eta=0.2, broadening=2.0)
     for name, result in found.items():
         assert result.spectral_function(K).sum(axis=1).max() * np.diff(result.w)[0] < 0.9
-        assert found.table[name].sum_rule == pytest.approx((1, 1), abs=3e-3)
+        assert found.table[name].sum_rule == pytest.approx((1, 1), abs=5e-4)  # prints as 1.000
 
 
 def test_a_non_causal_scheme_shows_in_the_table_and_does_not_warn():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.path import Path
 from scipy.integrate import quad
 from scipy.linalg import block_diag
 
@@ -135,8 +136,11 @@ def test_the_toy_model_has_its_pockets_and_its_luttinger_line(make, t2):
 
     # Every curve is of one kind, and a hole pocket lies on each diagonal.
     assert all(np.allclose(np.sin(np.pi * (arc.k[0] - arc.k[-1])), 0) for arc in contour.arcs)
-    middles = [np.abs(arc.k.mean(axis=0)) for arc in contour.arcs if arc.kind == "fermi"]
-    assert sum(np.abs(middle - 0.25).max() < 0.03 for middle in middles) == 4
+    pockets = [arc.k for arc in contour.arcs if arc.kind == "fermi"]
+    for node in [(x, y) for x in (0.25, -0.25) for y in (0.25, -0.25)]:
+        xi, shifted = xi_and_shifted(t2, np.array([node]))
+        assert xi > 0 and xi * shifted > DELTA**2  # both bands are empty there
+        assert any(Path(k - np.rint(k.mean(axis=0) - node)).contains_point(node) for k in pockets)
     assert [arc.kind for arc in contour.arcs].count("luttinger") == 1
 
     xi, shifted = xi_and_shifted(t2, models.mesh(601, 601))
@@ -154,11 +158,12 @@ def test_at_finite_eta_the_arcs_follow_the_closed_form(make, t2):
     assert np.reciprocal(contour.Z) == pytest.approx(slope, abs=1e-4)
     assert contour.scattering == pytest.approx(-sigma.imag)
     assert (contour.kind == np.where(slope > 0, "fermi", "luttinger")).all()
-    # The broadened zero lies within eta of the true one, and the weight is on the Fermi arcs.
+    # The broadened zero lies within eta of the true one.
     luttinger = contour.kind == "luttinger"
     assert 0 < np.abs(shifted[luttinger]).max() < 0.1
     a = result.at(0).spectral_function(contour.k)[:, 0]
-    assert a[luttinger].max() < 0.15 * a.max()
+    assert a == pytest.approx(1 / (np.pi * (0.1 - sigma.imag)))
+    assert not luttinger[a.argmax()]
 
 
 def test_branches_that_hide_each_other_are_a_doubt():
@@ -181,7 +186,7 @@ def test_a_sampled_self_energy_gives_its_slope_and_rate():
     contour = result.contour(32)
     slope, error = 1 - 1 / contour.Z, 2 * (0.02 / 0.4) ** 2  # of a difference on this grid
     assert slope == pytest.approx(0.25 / 0.16, rel=error)
-    assert contour.scattering == pytest.approx(0.25 / 0.4, rel=1e-3)
+    assert contour.scattering == pytest.approx(0.25 * 0.4 / (0.16 + w[1500] ** 2))  # at +-step / 2
 
 
 def test_several_bands_are_found_in_any_basis_even_if_degenerate():

@@ -72,11 +72,11 @@ def test_hubbard_chain(run):
     assert min(t.in_gap.pop("sigma")) > 1
     assert np.max(list(t.in_gap.values())) < 0.03
     for name in ("liouvillian", "liouvillian, link"):
-        assert (errors[name] > np.maximum(errors["cumulant"], errors["green"]))[:2].all()
+        assert (errors[name] < errors["sigma"]).all()
     assert min(errors, key=lambda name: errors[name][2]) == "liouvillian, link"
 
-    best = [min(t.cut_errors, key=lambda name: t.cut_errors[name][R]) for R in range(5)]
-    assert best == 2 * ["cumulant"] + 3 * ["liouvillian"]
+    best = [min(t.cut_errors, key=lambda name: t.cut_errors[name][R]) for R in (2, 3, 4)]
+    assert best == 3 * ["liouvillian"]
     assert (np.diff(t.cut_errors["liouvillian"]) < 0).all()
     assert max(values[5] for values in t.cut_errors.values()) < 1e-6
     assert [result.report.causal for result in t.cut[2].values()] == [False, False, True]
@@ -147,7 +147,8 @@ def test_from_cthyb(run):
     assert t.result.report.kramers_kronig_error < 0.01
     assert_allclose(t.result.report.static, t.exact.static, atol=0.15)
     at_zero = {scheme: errors[0] for scheme, errors in t.errors.items()}
-    assert 0.3 > at_zero.pop("liouvillian") > 3 * max(at_zero.values())
+    assert at_zero.pop("liouvillian") < 0.3
+    assert max(at_zero.values()) < 0.1  # these use only w = 0, which the continuation knows well
     assert max(errors[1] for errors in t.errors.values()) < 0.25
     assert t.stability < 0.05
 

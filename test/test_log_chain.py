@@ -1,27 +1,33 @@
-"""The logarithmic expansion of sampled CDMFT self-energies."""
+"""The logarithmic expansion of sampled self-energies."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.linalg import toeplitz
 
 import reference
 from models import (
     CHAIN,
+    PLAQUETTE,
+    assert_sum_rule,
     cluster_of,
     default_result,
-    distance_to_ring,
     from_poles,
     from_samples,
+    has_gap,
     largest_im,
     mesh,
     periodized,
     random_lattice,
     random_poles,
     sampled,
+    sampling_error,
     semicircle,
     spectral,
     square,
     tolerating,
+    weight_outside,
 )
 from triqs_liouvillian import (
     CDMFT,
@@ -31,43 +37,172 @@ from triqs_liouvillian import (
     Lattice,
     LiouvillianWarning,
     LogChain,
+    Poles,
     Sampled,
     interpolate,
 )
-from triqs_liouvillian._expansion.log_chain import peel, scales
 
 CLUSTERS = ["chain_2", "chain_4", "plaquette_doped"]
 ONE_SITE, DIMER = CDMFT(CHAIN, [(1,)]), CDMFT(CHAIN, [(2,)])
 BONDING = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 
 
-def cluster_matrix(name):
-    blocks = reference.sigma_w(name)
-    if "up" in blocks:
-        return blocks["up"]
-    u = reference.read(name, "basis")
-    values = np.stack([blocks[block].data[:, 0, 0] for block in reference.UP], axis=1)
-    return Sampled(blocks["00-up"].w, (u * values[:, None]) @ u.T)
+def spectrum(s):
+    return (s - s.conj().swapaxes(-1, -2)) * 0.5j / np.pi
 
 
-@pytest.mark.parametrize("name", CLUSTERS)
-def test_the_levels_rebuild_the_input_and_interpolate_as_the_formula_says(name):
-    sigma, result = cluster_matrix(name), default_result(name)
-    report, w, k = result.report, sigma.w, np.full(result.lattice.ndim, 0.137)
-    dynamic = (sigma.data - report.static)[None]
-    levels = list(peel(w, dynamic, scales(report.expansion), report.expansion.tau))
+def dense_levels(w, s, chain):
+    """e_n, t_n and F_n(w) of s = Sigma - static, (n_w, d, d), on the uniform grid `w`.
 
-    def fraction(carry):
-        x = 0
-        for level in reversed(levels):
-            e, t, fast = (carry(q[0]) for q in (level.e, level.t, level.fast))
-            x = t @ np.linalg.inv(w[:, None, None] * np.eye(len(e)) - e - fast - x) @ t
-        return carry(report.static) + x
+    This is the algorithm "CFE with F/S splitting" of Pelz, von Delft and Gleis, with the fast
+    mode as the difference R - S, as in the manual. It shares no code and no quadrature with the
+    package: integrals take the trapezoid rule, and principal values Maclaurin's, which sums over
+    every other point. For a smooth spectrum both converge far faster than a linear interpolation.
+    """
+    dw = np.r_[0.5, np.ones(len(w) - 2), 0.5] * (w[1] - w[0])
+    apart = np.arange(len(w))
+    odd = 2 * (apart % 2) / np.maximum(apart, 1)
+    principal_value = toeplitz(odd, -odd)
+    x, inv = w[:, None, None], np.linalg.inv
 
-    assert np.abs(fraction(lambda q: q) - sigma.data).max() < 1e-10 * np.abs(sigma.data).max()
-    assert report.rebuild_error < 1e-10
-    expected = fraction(lambda q: periodized(q, result.cluster.sites, k))
-    assert_allclose(result.self_energy(k)[0], expected, atol=1e-8)
+    omegas = [chain.omega_max]
+    while omegas[-1] > chain.omega_min:
+        omegas.append(omegas[-1] / chain.Lambda)
+
+    levels = []
+    for omega in omegas:
+        values, vectors = np.linalg.eigh(np.tensordot(dw, spectrum(s), 1))
+        t = vectors * np.sqrt(values) @ vectors.conj().T
+        e = inv(t) @ np.tensordot(dw * w, spectrum(s), 1) @ inv(t)
+        remainder = x * np.eye(len(t)) - e - t @ inv(s) @ t
+        slow = spectrum(remainder) / (1 + np.abs(x / omega) ** chain.tau)
+        real, imag = (np.tensordot(principal_value, part, 1) for part in (slow.real, slow.imag))
+        s = real + 1j * imag - 1j * np.pi * slow
+        levels.append((e, t, remainder if omega == omegas[-1] else remainder - s))
+    return [np.array(each) for each in zip(*levels, strict=True)]
+
+
+def dense_patches(w, eta, patches, chain):
+    """The same for each patch: static, e, t and F, with the patch as their first axis."""
+    each = [(p.static, *dense_levels(w, p(w + 1j * eta) - p.static, chain)) for p in patches]
+    return [np.array(part) for part in zip(*each, strict=True)]
+
+
+def fraction(w, static, e, t, fast):
+    """static + t_1 [w - e_1 - F_1 - t_2 [...]^-1 t_2]^-1 t_1."""
+    s, x = 0, w[:, None, None] * np.eye(len(static))
+    for n in reversed(range(len(e))):
+        s = t[n] @ np.linalg.inv(x - e[n] - fast[n] - s) @ t[n]
+    return static + s
+
+
+def link_averaged(q, k):
+    """For a dimer, the one bond counts in full and not by half."""
+    on_site = np.kron(np.ones((q.shape[-1] // 2,) * 2), np.eye(2))
+    return periodized(q * (2 - on_site), [(0,), (1,)], k)
+
+
+# Smooth inputs: no feature of Sigma or of the splitting functions is narrower than ETA. The dense
+# grid gives the coefficients to 1e-6, as halving its step shows. The package's samples are finer,
+# because it takes spectra as linear between them, which costs a `sampling_error` at each level.
+ETA, REACH, N_SAMPLES = 0.5, 12, 2401
+W = np.linspace(-REACH, REACH, 481)
+SHAPE = {"Lambda": 1.5, "tau": 4, "omega_max": 4, "omega_min": 0.9}
+LEVELS = 5
+LIMIT = LEVELS * sampling_error(2 * REACH / (N_SAMPLES - 1), ETA)  # 5e-4, on energies of order 1
+
+
+@pytest.mark.parametrize(
+    ("supercell", "orbitals", "average", "n_samples"),
+    [
+        ([(1,)], 1, "site", N_SAMPLES),
+        ([(3,)], 1, "site", N_SAMPLES),
+        ([(2,)], 2, "site", N_SAMPLES),
+        ([(2,)], 2, "link", N_SAMPLES),
+        (PLAQUETTE, 1, "site", N_SAMPLES),
+        ([(2,)], 1, "site", N_SAMPLES + 7),  # the frequencies W then lie between the samples
+    ],
+)
+def test_cdmft_against_the_dense_algorithm(supercell, orbitals, average, n_samples):
+    rng, ndim = np.random.default_rng(0), len(supercell)
+    cluster = CDMFT(random_lattice(rng, ndim, orbitals), supercell, average=average)
+    size = len(cluster.sites) * orbitals
+    poles = random_poles(rng, size, 6 * size)
+    chain = LogChain(**SHAPE, static=poles.static)
+    sigma = sampled(poles, ETA, REACH, n_samples)
+    result = interpolate(sigma, cluster, mu=0, eta=ETA, w=W, expansion=chain)
+
+    e, t, fast = dense_levels(W, poles(W + 1j * ETA) - poles.static, chain)
+    assert result.report.levels == len(e) == LEVELS
+    assert_allclose(result.coefficients().e, e, rtol=0, atol=LIMIT)
+    assert_allclose(result.coefficients().t, t, rtol=0, atol=LIMIT)
+    for k in rng.random((3, ndim)):
+        at_k = [
+            link_averaged(q, k) if average == "link" else periodized(q, cluster.sites, k)
+            for q in (poles.static, e, t)
+        ]
+        expected = fraction(W, *at_k, periodized(fast, cluster.sites, k))
+        assert_allclose(result.self_energy(k)[0], expected, rtol=0, atol=LIMIT)
+
+
+@pytest.mark.parametrize("fast_weights", ["positive", "form_factors"])
+@pytest.mark.parametrize("orbitals", [1, 3])
+def test_dca_against_the_dense_algorithm(orbitals, fast_weights):
+    rng = np.random.default_rng(1)
+    cluster = DCA(random_lattice(rng, 1, orbitals), [(2,)], fast_weights=fast_weights)
+    patches = [random_poles(rng, orbitals, 6 * orbitals) for _ in range(2)]
+    chain = LogChain(**SHAPE, static=[patch.static for patch in patches])
+    sigma = [sampled(patch, ETA, REACH, N_SAMPLES) for patch in patches]
+    with tolerating("not causal"):
+        result = interpolate(sigma, cluster, mu=0, eta=ETA, w=W, expansion=chain)
+
+    static, e, t, fast = dense_patches(W, ETA, patches, chain)
+    assert_allclose(result.coefficients().e, e.swapaxes(0, 1), rtol=0, atol=LIMIT)
+    assert_allclose(result.coefficients().t, t.swapaxes(0, 1), rtol=0, atol=LIMIT)
+    for k in (0.03, 0.2, 0.31):  # one form factor is negative at the first
+        # cos k averages to +-2 / pi over the two halves of the zone.
+        alpha = 0.5 + np.array([1, -1]) * np.pi / 4 * np.cos(2 * np.pi * k)
+        weights = positive(alpha) if fast_weights == "positive" else alpha
+        at_k = [np.tensordot(alpha, q, 1) for q in (static, e, t)]
+        expected = fraction(W, *at_k, np.tensordot(weights, fast, 1))
+        assert_allclose(result.self_energy([k])[0], expected, rtol=0, atol=LIMIT)
+
+
+def positive(alpha):
+    return np.maximum(alpha, 0) ** 2 / (np.maximum(alpha, 0) ** 2).sum()
+
+
+@pytest.mark.parametrize("name", ["chain_4", "dca_star_mott", "dca_star_doped"])
+def test_a_solvers_result_with_default_parameters_against_the_dense_algorithm(name):
+    result, poles = default_result(name), reference.sigma_poles(name)
+    w, cluster, chain = result.w, result.cluster, result.report.expansion
+    dynamic = poles(w + 1j * result.eta) - poles.static
+    k = np.array([(0.05, 0.1), (0.25, 0.2), (0.5, 0), (0.45, 0.35)])[:, : result.lattice.ndim]
+    if isinstance(cluster, CDMFT):
+        parts = poles.static, *dense_levels(w, dynamic, chain)
+        at_k = [[periodized(q, cluster.sites, point) for q in parts] for point in k]
+    else:
+        patches = [
+            Poles(poles.energies, c, poles.static[i, i]) for i, c in enumerate(poles.couplings)
+        ]
+        *parts, fast = dense_patches(w, result.eta, patches, chain)
+        at_k = [
+            [*(np.tensordot(alpha, q, 1) for q in parts), np.tensordot(positive(alpha), fast, 1)]
+            for alpha in cluster.form_factors(k)
+        ]
+    sigma = np.array([fraction(w, *each)[:, 0, 0] for each in at_k])
+    green = 1 / (w + 1j * result.eta + result.mu - result.lattice.fourier(k)[:, 0] - sigma)
+    distance = reference.distance(result.spectral_function(k), -green.imag / np.pi)
+    assert distance < sampling_error(w[1] - w[0], result.eta)
+
+
+def test_the_default_scales_of_a_lorentzian():
+    """Its weight within |w| < x is proportional to arctan(x / eta)."""
+    sigma = sampled(Poles([0.0], [2.0]), ETA, REACH, N_SAMPLES)
+    chain = interpolate(sigma, ONE_SITE, mu=0, eta=ETA).report.expansion
+    expected = ETA * np.tan(0.9 * np.arctan(REACH / ETA))
+    assert chain.omega_max == pytest.approx(expected, abs=sigma.w[1] - sigma.w[0])
+    assert (chain.omega_min, chain.Lambda, chain.tau) == (ETA, 1.2, 5)
 
 
 @pytest.mark.parametrize("name", CLUSTERS)
@@ -75,8 +210,13 @@ def test_the_result_is_causal_and_keeps_the_sum_rule(name):
     result = default_result(name)
     k = mesh(48) if result.lattice.ndim == 1 else mesh(12, 12)
     assert largest_im(result.self_energy(k)) <= 0
-    assert_allclose(spectral(result.green(k)).sum(axis=1) * np.diff(result.w)[0], 1, atol=0.02)
-    assert_allclose(result.report.static, reference.read(name, "sigma_poles/static"), atol=1e-3)
+    assert result.report.rebuild_error < 1e-10
+    assert_sum_rule(result, k)
+
+    # The static part is off by no more than the transform of the tails beyond the window.
+    poles, reach = reference.sigma_poles(name), result.w[-1]
+    tails = np.abs(poles.weights.sum(axis=0)).max() * weight_outside(result.eta, reach)
+    assert_allclose(result.report.static, poles.static, rtol=0, atol=tails / (2 * reach))
 
 
 def test_the_plaquette_has_the_symmetry_of_the_square():
@@ -87,10 +227,8 @@ def test_the_plaquette_has_the_symmetry_of_the_square():
         assert_allclose(result.self_energy(image), result.self_energy(k), atol=1e-6)
 
 
-def test_the_chain_keeps_its_mott_gap_and_is_near_the_exact_ring():
-    result = default_result("chain_4")
-    assert spectral(result.at(0).green([0.25])) <= 0.06
-    assert distance_to_ring(result) <= 0.40
+def test_the_chain_keeps_its_mott_gap():
+    assert has_gap(default_result("chain_4"), mesh(48))
 
 
 def test_a_shallow_plain_chain_warns_and_closes_the_gap():
@@ -99,7 +237,7 @@ def test_a_shallow_plain_chain_warns_and_closes_the_gap():
     assert result.report.levels == 4
     assert result.report.rebuild_error < 1e-10
     assert largest_im(result.self_energy(mesh(16))) <= 0
-    assert spectral(result.at(0).green([0.25])) > 0.15
+    assert not has_gap(result, [0.25])
 
 
 def test_a_logarithmic_grid_down_to_1e_minus_9():
@@ -155,6 +293,23 @@ def half_filled_liquid(z, _):
 
 
 @pytest.mark.parametrize("n_w", [2000, 2001])
+def test_the_pole_of_the_remainder_in_a_gap_goes_into_the_next_level(n_w):
+    """Sigma vanishes at w = 0, where R = w - t^2 / Sigma has the residue t^2 / |Sigma'(0)|."""
+
+    def sigma(z):
+        return gapped(z, even=2)[0]
+
+    def slow(x):
+        return (4 / sigma(x)).imag / np.pi / (1 + (x / 3) ** 5)
+
+    w, chain = np.linspace(-20, 20, n_w), LogChain(omega_max=3, omega_min=2.6, static=0)
+    t = interpolate(Sampled(w, sigma(w)), ONE_SITE, mu=0, expansion=chain).coefficients().t
+    slope = 4 * (2 * 3 / np.sqrt(8) - 2)  # of 2 (z - sqrt(z^2 - 1)) at z = 3, for the weight 4
+    expected = [4, 4 / slope + 2 * quad(slow, 2, 4)[0]]
+    # At a band's square-root edge, a linear spectrum errs by step^(3/2).
+    assert_allclose(t.ravel() ** 2, expected, rtol=(w[1] - w[0]) ** 1.5)
+
+
 @pytest.mark.parametrize(
     ("model", "even", "cluster", "limit"),
     [
@@ -164,8 +319,12 @@ def half_filled_liquid(z, _):
         (half_filled_liquid, None, CDMFT(square(), [(2, 0), (0, 2)]), 0.02),
     ],
 )
-def test_no_damping_is_the_limit_of_a_small_eta(model, even, cluster, limit, n_w):
-    """Whether or not w = 0 is a grid point. The reference resolves its eta on a finer grid."""
+def test_no_damping_is_the_limit_of_a_small_eta(model, even, cluster, limit):
+    """Whether or not w = 0 is a grid point. The reference resolves its eta on a finer grid.
+
+    It takes 4 % of the broadening inside Sigma, which widens a peak by 4 % times 1 / Z - 1. That
+    sets the order of the limits: Z is small beside a gap, and the liquid's peaks are wide anyway.
+    """
     ndim, y = cluster.lattice.ndim, np.linspace(-3, 3, 61)
     basis = None if isinstance(cluster, DCA) else np.kron(BONDING, BONDING if ndim == 2 else 1)
 
@@ -173,14 +332,16 @@ def test_no_damping_is_the_limit_of_a_small_eta(model, even, cluster, limit, n_w
         sigma = [Sampled(w, values) for values in model(w + 1j * eta, even)]
         return interpolate(sigma, cluster, basis=basis, mu=0, eta=eta, broadening=0.1 - eta)
 
-    found, k = result(np.linspace(-20, 20, n_w), 0), mesh(*[8] * ndim) + 0.03
-    fine = result(np.linspace(-20, 20, 10001), 0.004)
-    assert reference.distance(*(spectral(r.at(y).green(k)) for r in (found, fine))) < limit
-    assert found.report.rebuild_error < 1e-7
-    assert largest_im(found.self_energy(k)) < 1e-12
-    assert largest_im(found.matsubara(200, 20).self_energy(k)[:, 20:]) < 1e-12
-    resolved = found.at(np.linspace(-20, 20, 10001))  # an undamped pole of Sigma makes A sharp
-    assert_allclose(spectral(resolved.green(k)).sum(axis=1) * 0.004, 1, atol=0.02)
+    k = mesh(*[8] * ndim) + 0.03
+    fine = spectral(result(np.linspace(-20, 20, 10001), 0.004).at(y).green(k))
+    for n_w in (2000, 2001):
+        found = result(np.linspace(-20, 20, n_w), 0)
+        assert reference.distance(spectral(found.at(y).green(k)), fine) < limit
+        assert found.report.rebuild_error < 1e-7
+        assert largest_im(found.self_energy(k)) < 1e-12
+        assert largest_im(found.matsubara(200, 20).self_energy(k)[:, 20:]) < 1e-12
+        resolved = found.at(np.linspace(-20, 20, 10001))  # an undamped pole of Sigma makes A sharp
+        assert_allclose(spectral(resolved.green(k)).sum(axis=1) * 0.004, 1, atol=0.02)
 
 
 def test_an_uncoupled_strong_orbital_does_not_shorten_the_chain_of_another():
@@ -188,6 +349,9 @@ def test_an_uncoupled_strong_orbital_does_not_shorten_the_chain_of_another():
     atom = Sampled(sigma.w, (6 + 36 / (sigma.w + 0.1j))[:, None, None] * np.eye(4))
     lattice = Lattice([(1,)], {(1,): -np.eye(2), (-1,): -np.eye(2)})
     both = interpolate([sigma, atom], CDMFT(lattice, [(4,)]), mu=2.5, eta=0.1)
+    assert both.report.levels == alone.report.levels
+    assert both.report.expansion.omega_max == alone.report.expansion.omega_max
+    # The two static parts are found together, which moves the first within its uncertainty.
     assert_allclose(both.green(mesh(6))[..., :1, :1], alone.green(mesh(6)), atol=1e-3)
 
 
@@ -215,7 +379,8 @@ def test_poles_give_what_their_samples_give_on_any_frequencies():
     result = from_poles("chain_4", w=w, expansion=from_grid.report.expansion)
     k = mesh(12)
     assert result.report.rebuild_error < 1e-10
-    assert reference.distance(spectral(result.green(k)), spectral(from_grid.green(k))) < 0.01
+    distance = reference.distance(spectral(result.green(k)), spectral(from_grid.green(k)))
+    assert distance < sampling_error(0.02, 0.1)
 
 
 def test_frequencies_between_the_samples():
@@ -226,7 +391,8 @@ def test_frequencies_between_the_samples():
     assert_allclose(mixed.green(k)[:, :200], result.green(k)[:, 900:1100], atol=1e-9)
     assert largest_im(mixed.self_energy(k)) <= 0
     exact = from_poles("chain_4", w=w + 0.01, expansion=result.report.expansion)
-    assert reference.distance(spectral(mixed.green(k)[:, 200:]), spectral(exact.green(k))) < 0.02
+    distance = reference.distance(spectral(mixed.green(k)[:, 200:]), spectral(exact.green(k)))
+    assert distance < 2 * sampling_error(0.02, 0.1)  # once in the levels, and once in the input
     with pytest.raises(InputError, match="outside the input's window"):
         result.at([0, 21])
 

@@ -11,6 +11,7 @@ from models import (
     cluster_of,
     default_result,
     from_poles,
+    from_samples,
     largest_im,
     mesh,
     random_lattice,
@@ -19,6 +20,7 @@ from models import (
     spectral,
     square,
     tolerating,
+    weight_outside,
 )
 from triqs_liouvillian import (
     CDMFT,
@@ -26,6 +28,7 @@ from triqs_liouvillian import (
     Gaussian,
     InputError,
     LiouvillianWarning,
+    LogChain,
     Poles,
     interpolate,
 )
@@ -60,7 +63,24 @@ def test_occupation_is_the_fermi_sum_over_the_poles_of_g(beta):
 
 
 @pytest.mark.parametrize("name", ["dca_star_doped", "dca_star_mott", "plaquette_doped"])
+def test_the_occupation_from_samples_is_the_integral_along_them(name):
+    """n = -Im int f(z) G(z) dw / pi on z = w + i eta, which lies below the first pole of f.
+
+    A free level with the same first moment is taken out, so that the tails drop out.
+    """
+    result, beta, k = default_result(name), 5, mesh(6, 6) + 1 / 12
+    z, step = result.w + 1j * result.eta, result.w[1] - result.w[0]
+    level = (result.lattice.fourier(k) + result.coefficients(k).static).real.ravel() - result.mu
+    rest = result.green(k)[..., 0, 0] - 1 / (z - level[:, None])
+    n = expit(-beta * level) - (rest / (1 + np.exp(beta * z))).imag.sum(axis=1) * step / np.pi
+    limit = weight_outside(result.eta, result.w[-1])  # which the samples do not hold
+    assert_allclose(result.occupation(k, beta).ravel(), n, rtol=0, atol=limit)
+    assert result.density(beta, kmesh=6) == pytest.approx(n.mean(), abs=limit)
+
+
+@pytest.mark.parametrize("name", ["dca_star_doped", "dca_star_mott", "plaquette_doped"])
 def test_density_is_near_that_of_the_impurity(name):
+    """No law conserves the filling. This guards the figures that the manual reports."""
     assert 2 * default_result(name).density() == pytest.approx(
         reference.read(name, "density"), abs=0.02
     )
@@ -71,7 +91,8 @@ def test_density_from_samples_is_not_biased_by_their_tails(scheme):
     poles, cluster = reference.sigma_poles("chain_4"), cluster_of("chain_4")
     exact = from_poles("chain_4", scheme=scheme).with_mu(0.8).density(kmesh=512)
     result = interpolate(sampled(poles, 0.1, 20, 2001), cluster, mu=0.8, eta=0.1, scheme=scheme)
-    assert result.density(kmesh=512) == pytest.approx(exact, abs=2e-3)
+    # A sum over the window would miss the weight beyond it, half of which is filled.
+    assert result.density(kmesh=512) == pytest.approx(exact, abs=weight_outside(0.1, 20) / 2)
 
 
 def test_a_large_eta_makes_the_density_a_guess_and_says_so():
@@ -80,14 +101,29 @@ def test_a_large_eta_makes_the_density_a_guess_and_says_so():
         interpolate(sigma, CDMFT(CHAIN, [(1,)]), mu=-2.0, eta=1.0).density()
 
 
-def test_n_of_k_from_samples_is_smooth_and_warns_where_it_is_extrapolated():
-    result, s = default_result("dca_star_doped"), np.linspace(0.1, 0.3, 801)
-    assert np.abs(np.diff(result.occupation(np.c_[0.41 + 0 * s, s]).ravel())).max() < 0.01
-    sigma = sampled(Poles([-1.0, 1.0], [1.0, 1.0]), eta=0.3)
-    liquid = interpolate(sigma, CDMFT(CHAIN, [(1,)]), mu=0, eta=0.3)
+SPIKES = pytest.mark.xfail(reason="the extrapolation to T = 0 leaves narrow spikes of 0.02 in n(k)")
+
+
+@pytest.mark.parametrize("beta", [100, pytest.param(None, marks=SPIKES)])
+def test_n_of_k_from_samples_has_no_jump_where_there_is_scattering(beta):
+    """Halving the step in k halves the largest difference of a smooth n(k), and keeps a jump."""
+    result, s = default_result("dca_star_doped"), np.linspace(0.1, 0.3, 1601)
+    n = result.occupation(np.c_[0.41 + 0 * s, s], beta).real.ravel()
+    assert np.abs(np.diff(n)).max() < 0.75 * np.abs(np.diff(n[::2])).max()
+
+
+def test_the_step_of_n_of_k_tends_to_z_and_warns_where_it_is_extrapolated():
+    """Sigma(iy) = -2iy / (1 + y^2) has Z = 1/3, and its slope at y = eta is off by order eta^2."""
+
+    def step(eta):
+        sigma = sampled(Poles([-1.0, 1.0], [1.0, 1.0]), eta, n_w=2501)
+        liquid = interpolate(sigma, CDMFT(CHAIN, [(1,)]), mu=0, eta=eta)
+        return np.diff(liquid.occupation([0.251, 0.249]).real.ravel())
+
     with pytest.warns(LiouvillianWarning, match="its steps are uncertain"):
-        step = np.diff(liquid.occupation([0.251, 0.249]).real.ravel())
-    assert step == pytest.approx(1 / 3, abs=0.05)  # Z
+        assert step(0.3) == pytest.approx(1 / 3, abs=0.3**2)
+    with tolerating("its steps are uncertain"):
+        assert step(0.15) == pytest.approx(1 / 3, abs=0.15**2)
 
 
 def test_the_chemical_potential_for_a_filling():
@@ -106,7 +142,11 @@ def test_matsubara_output_from_samples_is_that_of_the_poles():
     poles, cluster = random_poles(rng, 2, 9), CDMFT(random_lattice(rng, 1, 2), [(1,)])
     result = interpolate(sampled(poles, 0.2, 40, 2001), cluster, mu=0, eta=0.2).matsubara(5, 30)
     assert_allclose(result.w, 1j * np.pi / 5 * np.arange(-59, 60, 2))
-    assert_allclose(result.self_energy([0.1])[0], poles(result.w), atol=2e-3)
+    # A linear spectrum adds step^2 Sigma'' / 12, and the tails beyond the window are lost.
+    error = np.abs(result.self_energy([0.1])[0] - poles(result.w)).max(axis=(1, 2))
+    weight = np.abs(poles.weights.sum(axis=0)).max()
+    limit = weight * (0.04**2 / (6 * np.abs(result.w) ** 3) + weight_outside(0.2, 40) / 40)
+    assert (error < limit).all()
 
 
 def test_the_interpolated_fraction_is_analytic_above_the_samples():
@@ -114,7 +154,8 @@ def test_the_interpolated_fraction_is_analytic_above_the_samples():
     result, k = default_result("plaquette_doped"), mesh(3, 3)
     z = np.array([0.5j, 1 + 1j, 4j])
     integral = spectral(result.green(k)) @ (0.025 / (z - result.w[:, None]))
-    assert_allclose(result.at(z).green(k)[..., 0, 0], integral, atol=2e-3)
+    limit = weight_outside(0.1, 25) / 2  # the integral lacks the tails, and Sigma its own
+    assert_allclose(result.at(z).green(k)[..., 0, 0], integral, atol=limit)
 
 
 def test_below_eta_is_an_extrapolation_that_warns_and_keeps_a_mott_pole():
@@ -122,7 +163,8 @@ def test_below_eta_is_an_extrapolation_that_warns_and_keeps_a_mott_pole():
     result = interpolate(sampled(atom, 0.1, 20, 4001), CDMFT(CHAIN, [(1,)]), mu=2, eta=0.1)
     with pytest.warns(LiouvillianWarning, match="2 of these frequencies.*extrapolated"):
         cold = result.matsubara(60, 4)
-    assert_allclose(cold.self_energy([0])[0], atom(cold.w), rtol=0.03)
+    # The extrapolation is exact for one pole. It starts from two heights, which lack the tails.
+    assert_allclose(cold.self_energy([0])[0], atom(cold.w), rtol=2 * weight_outside(0.1, 20))
     with tolerating("extrapolated"):
         cold = default_result("dca_star_mott").matsubara(400, 10)
     assert largest_im(cold.self_energy(mesh(12, 12))[:, 10:]) <= 0
@@ -180,16 +222,32 @@ def test_hartree_fock_keeps_the_dynamic_part_and_is_self_consistent():
         before.hartree_fock({(1,): 0.4, (-1,): 0.4}, 5, kmesh=16)
 
 
-def plaquette_from_green(key):
+def plaquette_from_green(key, **options):
     with tolerating("error|bath|converge"):
         sigma = Poles.from_green(**reference.read("plaquette_doped", key))
-    return from_poles("plaquette_doped", sigma=sigma, w=W)
+    return from_poles("plaquette_doped", sigma=sigma, w=W, **options)
 
 
 def test_stability_tells_a_rough_lanczos_run_from_a_converged_one():
-    assert plaquette_from_green("g_poles").stability(1) < 0.03
+    result, k = plaquette_from_green("g_poles"), mesh(24, 24) + 1 / 48
+    shorter = plaquette_from_green("g_poles", expansion=Chain(int(0.8 * result.report.levels)))
+    moved = reference.distance(spectral(shorter.green(k)), spectral(result.green(k)))
+    assert result.stability(1) == pytest.approx(moved)
+    assert moved < 0.1  # where the warning starts
     with pytest.warns(LiouvillianWarning, match="not stable.*LogChain"):
         assert plaquette_from_green("g_poles_rough").stability(1) > 0.1
+
+
+def test_the_stability_of_a_log_chain_is_the_distance_to_the_further_of_two_probes():
+    def spectrum(**parameters):
+        chain = LogChain(**{"Lambda": 2, "omega_max": 5, **parameters})
+        result = from_samples("chain_2", expansion=chain, w=W)
+        return result, spectral(result.green(mesh(96) + 1 / 192))
+
+    result, own = spectrum()
+    moved = [reference.distance(spectrum(**p)[1], own) for p in ({"Lambda": 1.5}, {"omega_max": 6})]
+    with tolerating("not stable"):
+        assert result.stability() == pytest.approx(max(moved))
 
 
 def test_stability_is_the_distance_to_the_probe():

@@ -8,10 +8,12 @@ import reference
 from models import (
     CHAIN,
     PLAQUETTE,
+    assert_sum_rule,
     cluster_of,
     default_result,
     from_poles,
     from_samples,
+    has_gap,
     largest_im,
     mesh,
     periodized,
@@ -41,18 +43,20 @@ def test_dca_is_causal_and_keeps_the_sum_rule(name, form):
     result, k = form(name), mesh(16, 16)
     assert result.report.causal
     assert largest_im(result.self_energy(k)) <= 0
-    assert_allclose(spectral(result.green(k)).sum(axis=1) * np.diff(result.w)[0], 1, atol=0.02)
+    assert_sum_rule(result, k)
 
 
-def test_the_mott_insulator_has_no_weight_at_zero_frequency():
-    assert spectral(default_result("dca_star_mott").at(0).green(mesh(96, 96))).max() <= 0.02
+def test_the_mott_insulator_has_a_gap_at_every_k():
+    assert has_gap(default_result("dca_star_mott"), mesh(96, 96))
 
 
-def test_the_doped_system_has_arcs_round_the_nodes():
+def test_the_doped_system_keeps_the_contrast_between_its_nodal_and_antinodal_patches():
+    """On a patch's Fermi surface, A(k, 0) is 1 / (pi (eta - Im Sigma_K(0)))."""
     result, s = default_result("dca_star_doped").at(0), np.linspace(0, 0.5, 201)
     node = spectral(result.green(np.c_[s, s])).max()
     antinode = spectral(result.green(np.r_[np.c_[0.5 + 0 * s, s], np.c_[s, 0 * s]])).max()
-    assert node > 3 * antinode
+    widths = 0.1 - reference.sigma_poles("dca_star_doped")([0.1j])[0].diagonal().imag
+    assert node / antinode > widths[1] / widths[0] > 1
 
 
 def test_second_order_perturbation_theory_is_near_its_exact_spectrum():
@@ -60,7 +64,12 @@ def test_second_order_perturbation_theory_is_near_its_exact_spectrum():
     exact, result = reference.read(name, "exact"), from_samples(name, broadening=0.05)
     bare = result.w + 0.05j + result.mu - result.lattice.fourier(exact["k"])[:, 0]
     expected = -(1 / (bare - exact["sigma"])).imag / np.pi
-    assert reference.distance(spectral(result.green(exact["k"])), expected) < 0.07
+    found, steps = (
+        reference.distance(spectral(each.green(exact["k"])), expected)
+        for each in (result, from_samples(name, broadening=0.05, scheme="none"))
+    )
+    assert found < steps  # interpolating is better than not
+    assert found < 0.07  # no bound is known; this guards the 0.065 that the manual reports
 
 
 def test_the_papers_weights_for_the_fast_modes_warn_where_they_break_causality():
