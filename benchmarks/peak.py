@@ -10,13 +10,16 @@ import numba
 import numpy as np
 from cases import fastest
 
+from triqs_liouvillian._base.parallel import in_threads
 from triqs_liouvillian._kernel.band import banded
 from triqs_liouvillian._kernel.convolution import GaussianConvolution
-from triqs_liouvillian._kernel.dyson import dyson, projected_inverse
-from triqs_liouvillian._kernel.fraction import continued_fraction
 from triqs_liouvillian._kernel.lanes import N_LANES, filled, load, scratch, store
-from triqs_liouvillian._kernel.sums import summed
-from triqs_liouvillian._kernel.threads import in_threads
+from triqs_liouvillian._kernel.loops import (
+    continued_fraction,
+    projected_resolvent,
+    resolvent,
+    summed,
+)
 
 _STEPS = 200_000
 _N_Z = 2000
@@ -66,9 +69,9 @@ def kernels():
         each = 9 + 4 * h if m == 1 else 2 * m * (m + 1) + solving(m, m) + m * m * (8 * m - 2)
         yield f"fraction, M = {m}, {h} fast harmonics", call, n_k * _N_Z * levels, each, m
     for m in (1, 2, 3):
-        call = partial(dyson, random(_N_Z, m, m), random(128, m, m), random(128, _N_Z, m, m))
+        call = partial(resolvent, random(_N_Z, m, m), random(128, m, m), random(128, _N_Z, m, m))
         yield f"Dyson's equation, M = {m}", call, 128 * _N_Z, 4 * m * m + solving(m, m * (m > 1)), m
-    call = partial(projected_inverse, random(_N_Z, 4, 4), random(128, 4, 4), random(128, 4, 1))
+    call = partial(projected_resolvent, random(_N_Z, 4, 4), random(128, 4, 4), random(128, 4, 1))
     yield '"green" scheme, 2x2', call, 128 * _N_Z, 32 + solving(4, 1) + 30, 4
     convolution = GaussianConvolution(z, 0.15)
     call = partial(convolution, random(128, len(convolution.nodes), 1, 1))

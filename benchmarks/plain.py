@@ -4,6 +4,8 @@ Each takes its tables from the result, works on a few k at a time so that its ar
 cache, and reuses memory where NumPy allows it.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy.linalg import eig_banded, eigh_tridiagonal
 from scipy.special import wofz
@@ -18,16 +20,18 @@ def in_batches(function, result, k):
 
 def fraction(result, k):
     """Sigma_k, level by level from the deepest."""
-    model = result._solution.model
+    chain, z = result._block.chain, result._block.z
+    if chain.remainders is not None:
+        chain = chain.with_fast(z, chain.ending_table(z))
     static, e, t = result.coefficients(k)
-    weights = model.geometry._harmonics("causal").weights(k)[:, model.used]
-    (n_k, n_levels, m, _), fast = e.shape, list(model.fast)
-    z = model.argument[:, None, None] * np.eye(m)
+    weights = result.cluster._harmonics("causal").weights(k)[:, chain.used]
+    (n_k, n_levels, m, _), fast = e.shape, list(chain.fast)
+    z = chain.argument[:, None, None] * np.eye(m)
     x = np.zeros((n_k, *z.shape), dtype=complex)
     for n in reversed(range(n_levels)):
         if fast:
             x += (
-                (weights @ fast.pop().reshape(len(model.used), -1).view(float))
+                (weights @ fast.pop().reshape(len(chain.used), -1).view(float))
                 .view(complex)
                 .reshape(x.shape)
             )
@@ -49,8 +53,7 @@ def green(result, k):
 
 def gaussian(result, k):
     """One exact level, and the poles of the rest as Gaussians. The chain has no remainder."""
-    model = result._solution.model
-    z, width, out = model.argument[:, None], model.width, []
+    z, width, out = result._block.z[:, None], result._block.gaussian.width, []
     for static, e, t in zip(*result.coefficients(k), strict=True):
         m = len(static)
         if m == 1:
@@ -73,11 +76,16 @@ def _band(e, t):
     return np.array([np.diagonal(columns, -j, 1, 2).ravel() for j in range(2 * m)])
 
 
+@cache
+def _cluster_sigma(block):
+    return block.cluster_sigma(block.z)
+
+
 def green_scheme(result, k):
     """The superlattice's G between Bloch states."""
-    model = result._solution.model
-    (folding,) = model.geometry._superlattices
-    z = (model.z + model.mu)[:, None, None] * np.eye(model.sigma.shape[-1])
+    (folding,), block = result.cluster._superlattices, result._block
+    (sigma,) = _cluster_sigma(block)
+    z = (block.z + block.mu)[:, None, None] * np.eye(sigma.shape[-1])
     hopping, bloch = folding.lattice.fourier(folding.momenta(k)), folding.bloch_states(k)[:, None]
-    solved = np.linalg.solve(z - model.sigma[0] - hopping[:, None], bloch)
+    solved = np.linalg.solve(z - sigma - hopping[:, None], bloch)
     return np.einsum("kxsa,kzsb->kzab", bloch.conj(), solved)

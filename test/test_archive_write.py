@@ -24,7 +24,7 @@ from triqs_liouvillian import (
     save,
     save_wk,
 )
-from triqs_liouvillian._output import lattice_functions
+from triqs_liouvillian._io import triqs_layout
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and signals")
 
@@ -88,8 +88,8 @@ def test_tree_and_numbers_are_those_of_triqs(tmp_path, key):
 @pytest.mark.parametrize("order", ["wk", "kw"])
 @pytest.mark.parametrize("scheme", ["liouvillian", "green"])
 def test_batches_join_up(tmp_path, monkeypatch, dimer, order, scheme):
-    monkeypatch.setattr(lattice_functions, "_BATCH_BYTES", 5 * 16 * 61)
-    monkeypatch.setattr(lattice_functions, "_CHUNK_BYTES", 1000)
+    monkeypatch.setattr(triqs_layout, "_BATCH_BYTES", 5 * 16 * 61)
+    monkeypatch.setattr(triqs_layout, "_CHUNK_BYTES", 1000)
     sigma = reference.sigma_poles("chain_2")
     result = interpolate(sigma, dimer.cluster, mu=2.5, eta=0.1, w=dimer.w, scheme=scheme)
     save_wk(tmp_path / "out.h5", result, 23, order=order, group="a/b")
@@ -100,8 +100,8 @@ def test_batches_join_up(tmp_path, monkeypatch, dimer, order, scheme):
 
 
 def test_functions_are_never_held_whole(tmp_path, monkeypatch, dimer):
-    monkeypatch.setattr(lattice_functions, "_HELD_BYTES", 2**16)
-    monkeypatch.setattr(lattice_functions, "_BATCH_BYTES", 2**17)
+    monkeypatch.setattr(triqs_layout, "_HELD_BYTES", 2**16)
+    monkeypatch.setattr(triqs_layout, "_BATCH_BYTES", 2**17)
     save_wk(tmp_path / "warm.h5", dimer, 4)
     tracemalloc.start()
     save_wk(tmp_path / "out.h5", dimer, 16000)
@@ -205,20 +205,20 @@ def test_archive_that_is_open_for_writing_is_left_alone(archive, dimer):
 
 
 def test_change_by_another_program_is_not_lost(archive, dimer, monkeypatch):
-    write = lattice_functions.LatticeFunctions.write
+    write = triqs_layout.MeshFunctions.write
 
     def with_a_second_writer(*arguments):
         save(archive, dimer, "other")
         write(*arguments)
 
-    monkeypatch.setattr(lattice_functions.LatticeFunctions, "write", with_a_second_writer)
+    monkeypatch.setattr(triqs_layout.MeshFunctions, "write", with_a_second_writer)
     with pytest.raises(InputError, match="another program changed"):
         save_wk(archive, dimer, 4)
     assert load(archive, "other").mu == 2.5
 
 
 FAILURES = {
-    "kill": "lattice_functions._green_and_sigma = lambda *_: os.kill(os.getpid(), signal.SIGKILL)",
+    "kill": "triqs_layout._green_and_sigma = lambda *_: os.kill(os.getpid(), signal.SIGKILL)",
     "full disk": "resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))",
 }
 
@@ -233,7 +233,7 @@ def test_failure_leaves_the_old_file_whole(archive, dimer, failure):
     script = f"""
 import os, resource, signal, sys
 from triqs_liouvillian import InputError, load, save_wk
-from triqs_liouvillian._output import lattice_functions
+from triqs_liouvillian._io import triqs_layout
 result = load(sys.argv[1], "result")
 {FAILURES[failure]}
 try:

@@ -9,11 +9,11 @@ from models import random_poles, sampled, semicircle
 from triqs_liouvillian import Sampled
 from triqs_liouvillian._selfenergy.cauchy import (
     CauchyTransform,
-    _hat_transform,
     hat_centers,
     hat_weights,
 )
-from triqs_liouvillian._selfenergy.continuum import static_part
+from triqs_liouvillian._selfenergy.multipole import hat_transform
+from triqs_liouvillian._selfenergy.sampled import static_part
 
 HALF = np.geomspace(1e-9, 1, 1200)
 GRIDS = {
@@ -78,6 +78,6 @@ def test_multipoles_equal_the_sum_over_all_hats(n_w, n_z):
     z = rng.normal(size=n_z).round(1) + 1j * 10 ** rng.uniform(-6, 6, n_z).round()
     rho = rng.normal(size=(n_w, 20)) + 1j * rng.normal(size=(n_w, 20))
     steps = np.pad(np.diff(w), 1, mode="edge")
-    direct = _hat_transform(z[:, None] - w, steps[:-1], steps[1:]) @ rho
+    direct = hat_transform(z[:, None] - w, steps[:-1], steps[1:]) @ rho
     assert_allclose(CauchyTransform(w, z)(rho), direct, atol=1e-10)
     assert not CauchyTransform(w, z)(0 * rho).any()

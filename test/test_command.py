@@ -1,6 +1,7 @@
 """The command as a user meets it: run, demo and inspect, with what they print."""
 
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -13,11 +14,11 @@ import pytest
 import reference
 from test_archive_read import put, put_gf
 from test_job import job_text
-from triqs_liouvillian import CDMFT, __version__, interpolate, load
-from triqs_liouvillian._command import demo, figures
-from triqs_liouvillian._command.job_file import tomllib
-from triqs_liouvillian._command.main import main
-from triqs_liouvillian._output import lattice_functions
+from triqs_liouvillian import CDMFT, InputError, __version__, interpolate, load
+from triqs_liouvillian._command import run as runner
+from triqs_liouvillian._command.job_file import Job, tomllib
+from triqs_liouvillian._command.main import _tell, main
+from triqs_liouvillian._io import triqs_layout
 
 PLAQUETTE = """
 [input]
@@ -103,9 +104,7 @@ def test_overwrite_option(tmp_path, command):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_interruption_leaves_nothing(tmp_path, command, monkeypatch, number):
-    monkeypatch.setattr(
-        lattice_functions, "_green_and_sigma", lambda *_: signal.raise_signal(number)
-    )
+    monkeypatch.setattr(triqs_layout, "_green_and_sigma", lambda *_: signal.raise_signal(number))
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     try:
         status, _, err = command("run", write_job(tmp_path, job_text()))
@@ -117,7 +116,7 @@ def test_interruption_leaves_nothing(tmp_path, command, monkeypatch, number):
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_only_on_a_terminal(tmp_path, command, monkeypatch, terminal):
-    monkeypatch.setattr("triqs_liouvillian._command.launcher._PROGRESS_DELAY", 0)
+    monkeypatch.setattr("triqs_liouvillian._command.main._PROGRESS_DELAY", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     assert ("0/6" in command("run", write_job(tmp_path, job_text()))[2]) == terminal
 
@@ -156,12 +155,6 @@ def test_figures(tmp_path, command):
     assert "A.PNG' exists already" in command("run", job)[2]
 
 
-def test_a_job_can_ask_for_every_figure():
-    from triqs_liouvillian import plot
-
-    assert sorted(figures.KINDS) == sorted(plot.__all__)
-
-
 def test_demo(tmp_path, command):
     status, out, err = command("demo")
     assert (status, err) == (0, "")
@@ -173,7 +166,7 @@ def test_demo(tmp_path, command):
 
 def test_demo_runs_again_and_spares_the_users_files(tmp_path, command, monkeypatch):
     jobs = []
-    monkeypatch.setattr(demo, "run", lambda job, team: jobs.append(job))
+    monkeypatch.setattr(runner, "run", lambda job, ranks: jobs.append(job))
     command("demo", "a")
     (tmp_path / "a/lattice.h5").write_text("the demo's own")
     command("demo", "a")
@@ -247,3 +240,25 @@ def test_inspect_undoes_the_orbital_order_of_solid_dmft(command):
     basis = np.array(tomllib.loads(text)["input"]["basis"]["up"])
     assert np.array_equal(basis @ np.diag([1, 2, 0]) @ basis.T, np.diag([0, 1, 2]))
     assert "solver's own frame" in text
+
+
+def test_a_job_can_ask_for_every_figure(tmp_path):
+    from triqs_liouvillian import plot
+
+    job = Job(str(tmp_path / "job.toml"), {}, {}, {}, {}, {}, [{"kind": k} for k in plot.__all__])
+    functions = [figure.function for figure in runner.figures_of(job, False, [])]
+    assert functions == [getattr(plot, kind) for kind in plot.__all__]
+
+
+def test_a_cure_is_worded_for_python_and_for_a_job_from_its_data(capsys):
+    error = InputError(
+        "the order is `sites=[(0,)]`", "pass $sites or $nambu", sites=[(1,)], nambu=True
+    )
+    assert (error.message.cause, error.message.settings["nambu"]) == (
+        "the order is `sites=[(0,)]`",
+        True,
+    )
+    assert str(error).endswith("; pass `sites=[(1,)]` or `nambu=True`")
+    _tell("error", pickle.loads(pickle.dumps(error)))
+    told = "error: the order is `sites=[(0,)]`; pass `sites = [[1]]` or `nambu = true`\n"
+    assert capsys.readouterr().err == told

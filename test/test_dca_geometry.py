@@ -12,8 +12,8 @@ from scipy.spatial import ConvexHull
 import reference
 from triqs_liouvillian import InputError, Lattice, LiouvillianWarning
 from triqs_liouvillian._geometry.dca import DCA
-from triqs_liouvillian._geometry.point_group import point_group
 from triqs_liouvillian._geometry.polytope import plane_wave_average
+from triqs_liouvillian._geometry.symmetry import point_group
 
 CHAIN = Lattice([(1,)], {})
 SQUARE = Lattice(np.eye(2), {})

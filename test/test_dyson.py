@@ -11,7 +11,7 @@ from scipy.stats import unitary_group
 
 import reference
 from triqs_liouvillian import InputError, LiouvillianWarning, Poles
-from triqs_liouvillian._limits import MAX_POLES
+from triqs_liouvillian._base.limits import MAX_POLES
 
 Z = np.linspace(-6, 6, 121) + 0.2j
 seeds = st.integers(0, 10**6)

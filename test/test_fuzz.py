@@ -16,10 +16,10 @@ import pytest
 import reference
 from test_job import SAME_AS, job_text
 from triqs_liouvillian import InputError, load
+from triqs_liouvillian._base.parallel import ALONE
 from triqs_liouvillian._command.inspection import inspect
 from triqs_liouvillian._command.job_file import TABLES, read_job, tomllib
 from triqs_liouvillian._command.run import run
-from triqs_liouvillian._team import ALONE
 
 # Absurd numbers may well overflow on their way to a refusal.
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -20,13 +20,15 @@ from models import (
     square,
 )
 from triqs_liouvillian import CDMFT, DCA, Gaussian, InputError, Poles, interpolate
-from triqs_liouvillian._expansion.gaussian import broadened_poles
-from triqs_liouvillian._expansion.lanczos import pole_chain
-from triqs_liouvillian._kernel import threads
+from triqs_liouvillian._base import parallel as threads
+from triqs_liouvillian._expansion.lanczos import block_lanczos, broadened_poles
 from triqs_liouvillian._kernel.convolution import GaussianConvolution
-from triqs_liouvillian._kernel.dyson import dyson, projected_inverse
-from triqs_liouvillian._kernel.fraction import continued_fraction
-from triqs_liouvillian._kernel.sums import summed
+from triqs_liouvillian._kernel.loops import (
+    continued_fraction,
+    projected_resolvent,
+    resolvent,
+    summed,
+)
 
 seeds = st.integers(0, 10**6)
 
@@ -119,7 +121,7 @@ def test_nan_spreads_to_its_own_points_and_no_others(m):
     expected = (np.arange(6) == 2)[:, None] | (np.arange(10) == 7)
     sigma = plain_fraction(z, e, t)
     assert_array_equal(np.isnan(sigma).any(axis=(2, 3)), expected)
-    assert_array_equal(np.isnan(dyson(np.eye(m), 0, sigma)).any(axis=(2, 3)), expected)
+    assert_array_equal(np.isnan(resolvent(np.eye(m), 0, sigma)).any(axis=(2, 3)), expected)
 
 
 @given(seeds, st.integers(1, 6), st.integers(0, 9), st.integers(1, 20), st.integers(-6, 6))
@@ -130,10 +132,10 @@ def test_inverses_are_lapacks(seed, d, n_k, n_z, decades):
     shapes = [(n_z,), (n_k,), (n_k, n_z)]
     of_z, of_k, sigma = (mask * random_complex(rng, *shape, d, d) for shape in shapes)
     exact = np.linalg.inv(of_z - of_k[:, None] - sigma)
-    assert_allclose(dyson(of_z, of_k, sigma), exact, rtol=1e-9, atol=1e-11 / mask.max())
+    assert_allclose(resolvent(of_z, of_k, sigma), exact, rtol=1e-9, atol=1e-11 / mask.max())
     v = random_complex(rng, n_k, 1, d, 1 + d // 3)
     exact = v.conj().swapaxes(2, 3) @ np.linalg.solve(of_z - of_k[:, None], v)
-    assert_allclose(projected_inverse(of_z, of_k, v[:, 0]), exact, 1e-9, 1e-11 / mask.max())
+    assert_allclose(projected_resolvent(of_z, of_k, v[:, 0]), exact, 1e-9, 1e-11 / mask.max())
 
 
 @pytest.mark.parametrize("shape", [(3, 700, 2), (1, 1), (0, 5), (2, 0, 0)])
@@ -189,9 +191,9 @@ def test_poles_of_negative_weight_are_neither_broadened_nor_listed():
 def test_rotations_give_the_levels_of_the_lanczos_recursion(seed, d, n_poles, real):
     poles = random_poles(np.random.default_rng(seed), d, n_poles)
     poles = Poles(poles.energies, poles.couplings.real if real else poles.couplings)
-    chain = pole_chain([poles], 3)
+    (all_e,), (all_t,), _ = block_lanczos([poles], 3)
     residual, known = poles.couplings, np.zeros((0, n_poles))
-    for e, t in zip(chain.e[:, 0], chain.t[:, 0], strict=True):
+    for e, t in zip(all_e, all_t, strict=True):
         u, singular, vh = np.linalg.svd(residual, full_matrices=False)
         known, residual = np.vstack([known, u @ vh]), u @ vh * poles.energies
         assert_allclose(t, u * singular @ u.conj().T, atol=1e-9)

@@ -5,13 +5,15 @@ import re
 from pathlib import Path
 
 import triqs_liouvillian
+from triqs_liouvillian import BlockResult, Result
+from triqs_liouvillian._schemes.names import SCHEMES
 
 PACKAGE = Path(triqs_liouvillian.__file__).parent
 MAP = Path(__file__).parents[1] / "doc" / "reference" / "modules.md"
 OUTSIDE = {
     "matplotlib": {"plot", "_command"},
-    "h5py": {"_input", "_output", "_archive", "_command"},
-    "numba": {"_kernel"},
+    "h5py": {"_io", "_command"},
+    "numba": {"_base", "_kernel"},
     "mpi4py": {"_command"},
     "triqs": set(),  # only through importlib, when it is asked for
 }
@@ -40,3 +42,36 @@ def test_a_module_imports_only_from_the_rows_above_it():
 def test_the_core_knows_no_files_figures_or_triqs():
     for file, source, target in imports():
         assert source in OUTSIDE.get(target, {source}), f"{file} imports {target}"
+
+
+def files_with(wanted):
+    trees = ((file, ast.parse(file.read_text("utf-8"))) for file in PACKAGE.rglob("*.py"))
+    return {file.name for file, tree in trees if any(map(wanted, ast.walk(tree)))}
+
+
+def test_a_file_name_stands_once():
+    names = [file.stem.strip("_") for file in PACKAGE.rglob("*.py") if file.stem[:2] != "__"]
+    assert len(set(names)) == len(names)
+
+
+def test_few_files_ask_which_form_a_self_energy_has():
+    forms = r"\b(Sampled|Continuum|Matsubara|Poles|ContinuedFraction|LatticeFraction|Tabulated)\b"
+
+    def asks(node):
+        is_test = isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
+        return is_test and re.search(forms, ast.unparse(node.args[1]))
+
+    assert 0 < len(files_with(asks)) <= 6
+
+
+def test_one_file_knows_the_names_of_the_schemes():
+    # The others are also words for a job's keys, for quantities and for Matplotlib's styles.
+    names = set(SCHEMES) - {"sigma", "cumulant", "green", "none"}
+    spelled = files_with(lambda node: isinstance(node, ast.Constant) and node.value in names)
+    assert spelled == {"names.py"}
+
+
+def test_blocks_have_every_method_of_a_result():
+    methods = [name for name, value in vars(Result).items() if callable(value) and name[0] != "_"]
+    assert "contour" in methods
+    assert all(callable(getattr(BlockResult, name)) for name in methods)

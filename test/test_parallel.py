@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 import reference
 from models import cluster_of, default_result, from_poles, mesh, square, tolerating
 from triqs_liouvillian import DCA, InputError, Poles, interpolate, save_wk
+from triqs_liouvillian._base.parallel import ALONE, thread_count
 from triqs_liouvillian._geometry.kmesh import Mesh
-from triqs_liouvillian._kernel.threads import thread_count
-from triqs_liouvillian._schemes.irreducible import irreducible
+from triqs_liouvillian._observables.zone_sum import irreducible, tabulated, zone_mean
 
 needs_mpi = pytest.mark.skipif(
     not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")),
@@ -130,9 +130,22 @@ def nematic(strength):
     ],
 )
 def test_only_a_symmetry_that_is_really_there_is_used(strength, dims, shift, count):
-    points = irreducible(nematic(strength)._solution.model, Mesh(dims, shift))
-    assert len(points.k) == count
-    assert points.weights().sum() == pytest.approx(1)
+    points, images = irreducible(nematic(strength)._block.propagator, Mesh(dims, shift))
+    assert len(points) == count
+    assert images is None or len(np.unique(images)) == np.prod(dims)
+
+
+def test_a_zone_sum_carries_a_tensor_that_folding_would_get_wrong():
+    propagator, grid = nematic(0)._block.propagator, Mesh((24, 24), 0.5)
+
+    def weighted(k):
+        velocity = np.sin(2 * np.pi * k)
+        return np.einsum("ka,kb,kw->kwab", velocity, velocity, propagator.green(k)[..., 0, 0])
+
+    plain = weighted(grid[:]).mean(axis=0)
+    assert_allclose(zone_mean(propagator, grid, weighted, ALONE, ""), plain, atol=1e-12)
+    folded = zone_mean(propagator, grid, weighted, ALONE, "", invariant=True)
+    assert np.abs(folded - plain).max() > 0.1 * np.abs(plain).max()
 
 
 @pytest.mark.parametrize("order", ["wk", "kw"])
@@ -152,5 +165,5 @@ def test_a_reduced_mesh_holds_the_values_of_every_point(case, order, tmp_path):
     for key, expected in [("G_wk", green), ("Sigma_wk", result.self_energy(k))]:
         expected = expected.swapaxes(0, 1) if order == "wk" else expected
         assert_allclose(reference.read(tmp_path / "out.h5", f"{key}/data"), expected, atol=1e-9)
-    assert_allclose(result._solution.evaluate("green", Mesh((24, 24))), green, atol=1e-9)
+    assert_allclose(tabulated(result._block.propagator, "green", Mesh((24, 24))), green, atol=1e-9)
     assert_allclose(result.local_green(24), green.mean(axis=0), atol=1e-10)

@@ -211,7 +211,7 @@ def test_the_rebuilt_self_energy_is_the_input(sampled, options, height):
 
 def test_a_damaged_fraction_shows_in_the_rebuilt_self_energy():
     result = interpolate(Poles([-1, 2], [[1, 1]]), CDMFT(CHAIN, [(1,)]), mu=0, eta=0.2, w=W)
-    result._solution.problem.tables.chain.t[...] *= 1.1
+    result._block.chain.t[...] *= 1.1
     rebuilt, given = plot.rebuilt(result, ax=[axes(), axes()])[0].lines
     assert np.abs(rebuilt.get_ydata() - given.get_ydata()).max() > 0.1
 

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.stats import unitary_group
 
 from triqs_liouvillian import InputError, Poles
-from triqs_liouvillian._selfenergy.compress import compressed
+from triqs_liouvillian._selfenergy.from_green import compressed
 
 Z = np.array([0.3j, 1 + 0.2j, -2 - 0.5j])
 seeds = st.integers(0, 10**6)
@@ -89,7 +89,7 @@ def test_poles_are_a_read_only_copy():
 def test_rotating_adding_and_joining_carry_the_error():
     a, b = random_poles(0, error=0.25), random_poles(1, d=2, error=0.5)
     u = unitary_group.rvs(3, random_state=0)
-    rotated, raised, joined = a._rotated(u), a._plus(np.eye(3)), Poles._joined([a, b])
+    rotated, raised, joined = a._rotated(u), a._plus(np.eye(3)), a._joined([a, b])
     assert_allclose(rotated(Z), u @ a(Z) @ u.conj().T)
     assert_allclose(raised(Z), a(Z) + np.eye(3))
     assert_allclose(joined(Z)[0], block_diag(a(Z)[0], b(Z)[0]))

@@ -64,7 +64,7 @@ def test_only_what_is_used_is_compiled_and_only_once(site):
     first, second = run(site, "liouvillian"), run(site, "liouvillian")
     assert first["loaded"] == []
     assert "_scalar_fraction" in first["compiled"]
-    unused = {"_matrix_fraction", "_matrix_dyson", "_projected_inverse", "_convolve", "solve"}
+    unused = {"_matrix_fraction", "_matrix_resolvent", "_projected_resolvent", "_convolve", "solve"}
     assert not unused & set(first["compiled"])
     assert second["compiled"] == []
     assert "_scalar_fraction" in second["cached"]
@@ -73,5 +73,5 @@ def test_only_what_is_used_is_compiled_and_only_once(site):
 def test_it_works_where_no_cache_can_be_written(site):
     # A file in the cache directory's place stops even the superuser, as permissions would not.
     (site / "triqs_liouvillian" / "_kernel" / "__pycache__").touch()
-    assert run(site, "sigma")["compiled"] == ["_scalar_dyson", "_summed"]
+    assert run(site, "sigma")["compiled"] == ["_scalar_resolvent", "_summed"]
     assert not list(site.rglob("*.nbi"))

@@ -11,7 +11,7 @@ import pytest
 
 import reference
 from triqs_liouvillian import InputError, __version__, load, save
-from triqs_liouvillian._output.stored import FORMAT_VERSION
+from triqs_liouvillian._io.stored import FORMAT_VERSION
 
 STORED = reference.DATA / "stored"
 MAKER = runpy.run_path(str(STORED / "make_samples.py"))

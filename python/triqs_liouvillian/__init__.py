@@ -3,20 +3,22 @@
 The names in ``__all__`` are the public interface. Whatever starts with an underscore is private.
 """
 
-from ._archive import load, save, save_wk
+from ._base.errors import InputError, LiouvillianWarning
 from ._block_result import BlockResult
 from ._compare import Comparison, compare, scan
-from ._errors import InputError, LiouvillianWarning
-from ._expansion.parameters import Chain, Gaussian, LogChain
+from ._expansion.lanczos import Chain, Gaussian
+from ._expansion.log_chain import LogChain
 from ._geometry.cdmft import CDMFT
 from ._geometry.dca import DCA
 from ._geometry.fourier_series import FourierSeries
 from ._geometry.lattice import Lattice
 from ._interpolate import interpolate
+from ._io.archive import load, save, save_wk
 from ._result import Result
 from ._selfenergy.fraction import ContinuedFraction, LatticeFraction
+from ._selfenergy.matsubara import Matsubara
 from ._selfenergy.poles import Poles
-from ._selfenergy.sampled import Matsubara, Sampled
+from ._selfenergy.sampled import Sampled
 from ._version import __version__
 
 __all__ = [

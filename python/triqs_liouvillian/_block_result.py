@@ -2,20 +2,24 @@
 
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from functools import wraps
+from types import FunctionType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._errors import InputError, suggestion
-from ._observables import hartree_fock, occupation, stability
-from ._output import stored
-from ._output.triqs import block_gf, register_with_hdf_archive
+from ._base.checks import suggestion
+from ._base.errors import InputError
+from ._io import stored
+from ._io.archive import register
+from ._io.triqs_objects import block_gf
+from ._observables.density import chemical_potential
+from ._observables.hartree_fock import hartree_fock
+from ._observables.reliability import stability
 from ._result import Result
-from ._schemes.problem import Problem
+from ._schemes.block import Block
 from ._schemes.report import Report
-from ._schemes.solution import Solution
-from ._selfenergy.frequencies import N_IW
 
 
 class BlockReport(dict[str, Report]):
@@ -27,28 +31,38 @@ class BlockReport(dict[str, Report]):
         )
 
 
-class BlockResult(Mapping[str, Result]):
+class ByName(Mapping[str, Any]):
+    """A read-only mapping, which answers an unknown name with the nearest."""
+
+    _entry = "result"
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._entries:
+            raise KeyError(f"no {self._entry} {name!r}; {suggestion(name, self._entries)}")
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+
+class BlockResult(ByName):
     """A read-only mapping from block name to `Result`. `interpolate` makes it.
 
-    Its methods are those of `Result`, applied to all blocks: arrays come as a dict by block, and
-    numbers of electrons are summed. Cuts, maps and contours are asked of one block.
+    It has every method of `Result`, applied to all blocks. Results come as a `BlockResult`, TRIQS
+    objects as a ``BlockGf``, numbers of electrons as their sum, and all else as a dict by block.
     """
 
     _hdf5_format_ = "LiouvillianBlockResult"
+    _entry = "block"
 
     def __init__(self, blocks: Mapping[str, Result]) -> None:
-        self._blocks = dict(blocks)
-
-    def __getitem__(self, name: str) -> Result:
-        if name not in self._blocks:
-            raise KeyError(f"no block {name!r}; {suggestion(name, self._blocks)}")
-        return self._blocks[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._blocks)
-
-    def __len__(self) -> int:
-        return len(self._blocks)
+        super().__init__(blocks)
 
     def __repr__(self) -> str:
         return f"<BlockResult: {', '.join(map(repr, self))}>"
@@ -64,107 +78,13 @@ class BlockResult(Mapping[str, Result]):
     @property
     def report(self) -> BlockReport:
         """The report of each block. Print it."""
-        return BlockReport(self._each(lambda block: block.report))
-
-    def self_energy(
-        self, k: ArrayLike, *, comm: Any = None, progress: bool = False
-    ) -> dict[str, np.ndarray]:
-        """Sigma_k(w) of each block."""
-        return self._each(lambda block: block.self_energy(k, comm=comm, progress=progress))
-
-    def green(
-        self, k: ArrayLike, *, comm: Any = None, progress: bool = False
-    ) -> dict[str, np.ndarray]:
-        """G_k(w) of each block."""
-        return self._each(lambda block: block.green(k, comm=comm, progress=progress))
-
-    def spectral_function(
-        self, k: ArrayLike, *, orbitals: Any = None, summed: bool = True
-    ) -> dict[str, np.ndarray]:
-        """A(k, w) of each block."""
-        return self._each(lambda b: b.spectral_function(k, orbitals=orbitals, summed=summed))
-
-    def cumulant(self, k: ArrayLike) -> dict[str, np.ndarray]:
-        """M_k(w) of each block."""
-        return self._each(lambda block: block.cumulant(k))
-
-    def local_green(
-        self, kmesh: Any = None, *, comm: Any = None, progress: bool = False
-    ) -> dict[str, np.ndarray]:
-        """The local G of each block."""
-        return self._each(lambda block: block.local_green(kmesh, comm=comm, progress=progress))
-
-    def dos(
-        self,
-        kmesh: Any = None,
-        *,
-        orbitals: Any = None,
-        summed: bool = True,
-        comm: Any = None,
-        progress: bool = False,
-    ) -> dict[str, np.ndarray]:
-        """The density of states of each block."""
-        return self._each(
-            lambda block: block.dos(
-                kmesh, orbitals=orbitals, summed=summed, comm=comm, progress=progress
-            )
-        )
-
-    def sigma_wk(
-        self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
-    ) -> Any:
-        """Sigma as a TRIQS ``BlockGf``."""
-        return block_gf(
-            self._each(lambda block: block.sigma_wk(kmesh, order, comm=comm, progress=progress))
-        )
-
-    def g_wk(
-        self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
-    ) -> Any:
-        """G as a TRIQS ``BlockGf``."""
-        return block_gf(
-            self._each(lambda block: block.g_wk(kmesh, order, comm=comm, progress=progress))
-        )
-
-    def at(self, w: Any) -> "BlockResult":
-        """All blocks at other frequencies."""
-        return BlockResult(self._each(lambda block: block.at(w)))
-
-    def matsubara(self, beta: float, n_iw: int = N_IW) -> "BlockResult":
-        """All blocks on a Matsubara mesh."""
-        return BlockResult(self._each(lambda block: block.matsubara(beta, n_iw)))
-
-    def with_mu(self, mu: float) -> "BlockResult":
-        """All blocks at one chemical potential."""
-        return BlockResult(self._each(lambda block: block.with_mu(mu)))
-
-    def unfolded(self) -> "BlockResult":
-        """All blocks in the original lattice's zone."""
-        return BlockResult(self._each(lambda block: block.unfolded()))
-
-    def density(
-        self,
-        beta: float | None = None,
-        *,
-        kmesh: Any = None,
-        comm: Any = None,
-        progress: bool = False,
-    ) -> float:
-        """Electrons per unit cell in all blocks together."""
-        return sum(
-            block.density(beta, kmesh=kmesh, comm=comm, progress=progress)
-            for block in self.values()
-        )
-
-    def luttinger_count(self, kmesh: Any = None) -> float:
-        """The Luttinger count of all blocks together."""
-        return sum(block.luttinger_count(kmesh) for block in self.values())
+        return BlockReport({name: result.report for name, result in self.items()})
 
     def chemical_potential(
         self, density: float, beta: float | None = None, *, kmesh: Any = None
     ) -> float:
         """The one mu at which all blocks together hold `density` electrons."""
-        return occupation.chemical_potential(self._problems(), density, beta, kmesh)
+        return chemical_potential(self._states(), density, beta, kmesh)
 
     def hartree_fock(
         self,
@@ -175,40 +95,48 @@ class BlockResult(Mapping[str, Result]):
         kmesh: Any = None,
     ) -> "BlockResult":
         """All blocks with the self-consistent Hartree-Fock term, to which each contributes."""
-        found = hartree_fock.hartree_fock(self._problems(), interaction, beta, degeneracy, kmesh)
-        statics = (problem.static for problem in found)
-        return BlockResult(self._each(lambda block: block._changed(static=next(statics))))
+        found = hartree_fock(self._states(), interaction, beta, degeneracy, kmesh)
+        return BlockResult(dict(zip(self, map(Result, found), strict=True)))
 
     def stability(self, w_max: float | None = None) -> float:
         """The worst block's `Result.stability`."""
-        return stability.stability([block._solution for block in self.values()], w_max)
+        return stability(self._states(), w_max)
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
-        return stored.blocks_to_tree(self._each(lambda block: block._solution))
+        return stored.blocks_to_tree(dict(zip(self, self._states(), strict=True)))
 
     @classmethod
     def __factory_from_dict__(cls, name: str, tree: dict[str, Any]) -> "BlockResult":
-        return cls(
-            {key: Result(solution) for key, solution in stored.blocks_from_tree(tree).items()}
-        )
+        return cls({key: Result(block) for key, block in stored.blocks_from_tree(tree).items()})
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.__factory_from_dict__, ("", self.__reduce_to_dict__())
+    __reduce__ = Result.__reduce__  # type: ignore[assignment]
 
-    def _problems(self) -> list[Problem]:
-        return [block._solution.problem for block in self.values()]
+    def _states(self) -> list[Block]:
+        return [result._block for result in self.values()]
 
-    def _each(self, function: Callable[[Result], Any]) -> dict[str, Any]:
-        return {name: function(block) for name, block in self.items()}
+    if TYPE_CHECKING:  # the methods that are added below
+
+        def __getattr__(self, name: str) -> Callable[..., Any]: ...
 
 
-def solutions_of(result: Result | BlockResult) -> dict[str | None, Solution]:
-    """The state of each block by name; a result with no blocks has the name None."""
-    if isinstance(result, Result):
-        return {None: result._solution}
-    if isinstance(result, BlockResult):
-        return {name: block._solution for name, block in result.items()}
-    raise InputError(f"`result` must come from `interpolate`, and be no {type(result).__name__}")
+def _for_all_blocks(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of `Result` as one of `BlockResult`."""
+
+    @wraps(method)
+    def applied(self: BlockResult, *arguments: Any, **keywords: Any) -> Any:
+        values = {name: method(result, *arguments, **keywords) for name, result in self.items()}
+        if method in (Result.density, Result.luttinger_count):
+            return sum(values.values())
+        if method in (Result.g_wk, Result.sigma_wk):
+            return block_gf(values)
+        return BlockResult(values) if method.__annotations__["return"] == "Result" else values
+
+    return applied
 
 
-register_with_hdf_archive(Result, BlockResult)
+for _name, _method in vars(Result).items():
+    if isinstance(_method, FunctionType) and _name[0] != "_" and _name not in vars(BlockResult):
+        setattr(BlockResult, _name, _for_all_blocks(_method))
+
+register(Result, BlockResult)
+stored.open_earlier_homes(__package__)

@@ -1,7 +1,7 @@
 """One self-energy under several schemes, or under several parameters of its expansion."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from types import MappingProxyType
@@ -10,24 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._block_result import BlockResult, solutions_of
-from ._errors import InputError, LiouvillianWarning, finite_array, one_of, suggestion, warn
-from ._expansion.parameters import Chain, Gaussian, LogChain
-from ._geometry.cdmft import CDMFT
-from ._geometry.dca import DCA
+from ._base.checks import finite_array
+from ._base.errors import InputError, LiouvillianWarning, warn
+from ._block_result import BlockResult, ByName
+from ._expansion.lanczos import Chain, Gaussian
+from ._expansion.log_chain import LogChain
 from ._geometry.fourier_series import FourierSeries
-from ._input.site_order import symmetry_doubts
-from ._interpolate import interpolate
-from ._observables.checks import distances, sum_rule_range
-from ._observables.occupation import Occupation
+from ._interpolate import interpolate, solved
+from ._io.archive import result_blocks
+from ._observables.density import Occupation
+from ._observables.reliability import distances, sum_rule_range
 from ._result import Result
-from ._schemes.problem import SCHEMES, Problem
+from ._schemes.block import Block, Scheme
+from ._schemes.names import LIOUVILLIAN, SIGMA, applicable, scheme_named
 from ._schemes.report import NOT_CAUSAL
-from ._schemes.solution import Solution
-from ._schemes.solve import solve
-from ._selfenergy.continuum import Continuum
-from ._selfenergy.fraction import ContinuedFraction
-from ._selfenergy.sampled import Matsubara, Sampled
+from ._selfenergy.assembly import symmetry_doubts
 
 
 class Row(NamedTuple):
@@ -45,28 +42,18 @@ class Row(NamedTuple):
     distance: Mapping[str, float]
 
 
-class Comparison(Mapping[str, Any]):
+class Comparison(ByName):
     """A read-only mapping from name to result, which prints as a table of checks.
 
     `compare` and `scan` make it. The functions of `plot` that draw curves take it for a result.
     """
 
     def __init__(self, results: Mapping[str, Any], beta: float | None = None) -> None:
-        self._results, self._beta = dict(results), beta
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._results:
-            raise KeyError(f"no result {name!r}; {suggestion(name, self._results)}")
-        return self._results[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
+        super().__init__(results)
+        self._beta = beta
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Comparison, (self._results, self._beta)
+        return Comparison, (dict(self), self._beta)
 
     @cached_property
     def table(self) -> Mapping[str, Row]:
@@ -74,15 +61,15 @@ class Comparison(Mapping[str, Any]):
 
         It covers all blocks, and is computed when first asked for.
         """
-        blocks = {name: _solutions(result) for name, result in self.items()}
-        distance, rows = distances(blocks), dict[str, Row]()
-        for name, solutions in blocks.items():
-            probed = [s.report.max_im_sigma for s in solutions if s.report.max_im_sigma is not None]
-            fillings = (Occupation(s.problem, self._beta) for s in solutions)
+        states = {name: _states(result) for name, result in self.items()}
+        distance, rows = distances(states), dict[str, Row]()
+        for name, blocks in states.items():
+            probed = [s.report.max_im_sigma for s in blocks if s.report.max_im_sigma is not None]
+            fillings = (Occupation(s, self._beta) for s in blocks)
             rows[name] = Row(
-                causal=all(s.report.causal for s in solutions),
+                causal=all(s.report.causal for s in blocks),
                 max_im_sigma=max(probed, default=None),
-                sum_rule=sum_rule_range(solutions),
+                sum_rule=sum_rule_range(blocks),
                 # A doubt about the density concerns the input, so once is enough.
                 density=sum(filling.density(None, quiet=bool(rows)) for filling in fillings),
                 distance=MappingProxyType(distance[name]),
@@ -156,27 +143,15 @@ def compare(
     >>> list(both), round(both.table["cumulant"].density, 3)
     (['sigma', 'cumulant', 'green', 'liouvillian'], 0.5)
     """
-    options = {
-        "cluster": cluster,
-        "mu": mu,
-        "eta": eta,
-        "w": w,
-        "blocks": blocks,
-        "basis": basis,
-        "expansion": expansion,
-        "broadening": broadening,
-        "orbitals": orbitals,
-        "double_counting": double_counting,
-        "includes_eta": includes_eta,
-    }
-    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    given = {name: value for name, value in locals().items() if value is not None}
+    given = {name: given[name] for name in given if name not in ("sigma", "schemes", "beta")}
     if isinstance(sigma, Result | BlockResult):
         if given:
             raise InputError(
                 f"a result brings its own `{next(iter(given))}`; leave that out, or give the "
                 "self-energy in place of the result"
             )
-        results = {name: _with_scheme(sigma, name) for name in _schemes(sigma, schemes)}
+        results = {s.name: _with_scheme(sigma, s) for s in _schemes(sigma, schemes)}
         _warn_of_new_doubts(results, known=_doubts(sigma))
         return Comparison(results, beta)
 
@@ -185,9 +160,10 @@ def compare(
     run = partial(interpolate, sigma, **given)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LiouvillianWarning)  # the reports hold them
-        plain = run(scheme="sigma")  # which takes every kind of input
-        results = {s: plain if s == "sigma" else run(scheme=s) for s in _schemes(plain, schemes)}
-    geometries = (solution.problem.geometry for solution in _solutions(plain))
+        plain = run(scheme=SIGMA.name)
+        chosen = _schemes(plain, schemes)
+        results = {s.name: plain if s is SIGMA else run(scheme=s.name) for s in chosen}
+    geometries = (block.geometry for block in _states(plain))
     _warn_of_new_doubts(results, known=[doubt for g in geometries for doubt in g._doubts])
     return Comparison(results, beta)
 
@@ -219,7 +195,7 @@ def scan(
     if not isinstance(result, Result | BlockResult):
         raise InputError(f"`scan` takes what `interpolate` returns, not {type(result).__name__}")
     results = {
-        f"{name}={value:g}": _with_scheme(result, "liouvillian", **{name: value})
+        f"{name}={value:g}": _with_scheme(result, LIOUVILLIAN, **{name: value})
         for name, values in {"tau": tau, "Lambda": Lambda, "omega_max": omega_max}.items()
         for value in finite_array(values, name).ravel()
     }
@@ -229,66 +205,47 @@ def scan(
     return Comparison(results, beta)
 
 
-def _solutions(result: Result | BlockResult) -> list[Solution]:
-    return list(solutions_of(result).values())
+def _states(result: Result | BlockResult) -> list[Block]:
+    return list(result_blocks(result).values())
 
 
-def _schemes(result: Result | BlockResult, wanted: Sequence[str] | None) -> list[str]:
-    """`wanted`, or the schemes that apply to every block, from the crudest to the Liouvillian."""
-    if wanted is not None:
-        listed = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
-        if not listed:
-            raise InputError("`schemes` is empty; list some, or leave it out for all that apply")
-        return [one_of(name, "schemes", SCHEMES) for name in listed]
-    problems = [solution.problem for solution in _solutions(result)]
-    applies = {
-        "none": all(isinstance(p.geometry, DCA) for p in problems),
-        "sigma": True,
-        "cumulant": True,
-        "green": all(isinstance(p.geometry, CDMFT) for p in problems),
-        "liouvillian": not any(isinstance(p.sectors[0], Matsubara) for p in problems),
-    }
-    return [name for name in applies if applies[name]]
+def _schemes(result: Result | BlockResult, wanted: Sequence[str] | None) -> list[Scheme]:
+    """`wanted`, or the schemes that apply to every block."""
+    if wanted is None:
+        return applicable(*_states(result))
+    listed = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
+    if not listed:
+        raise InputError("`schemes` is empty; list some, or leave it out for all that apply")
+    return [scheme_named(name, "schemes") for name in listed]
 
 
-def _with_scheme(result: Any, scheme: str, **parameters: float) -> Any:
+def _with_scheme(result: Any, scheme: Scheme, **parameters: Any) -> Any:
     """`result` under another scheme, or with other `parameters` of `LogChain`."""
     if isinstance(result, BlockResult):
-        return BlockResult(result._each(lambda block: _with_scheme(block, scheme, **parameters)))
-    old: Solution = result._solution
-    problem = old.problem
-    if scheme == problem.scheme and not parameters:
+        return BlockResult(
+            {n: _with_scheme(one, scheme, **parameters) for n, one in result.items()}
+        )
+    old: Block = result._block
+    if scheme is old.scheme and not parameters:
         return result
-    if _is_model(problem):
+    if isinstance(old.geometry, FourierSeries) and old.chain and old.expansion is None:
         raise InputError(
             "this result comes from a LatticeFraction, which is exact at every k, so there is no "
             "interpolation to vary; cut the model to a cluster first"
         )
-    expansion, sectors = problem.expansion, problem.sectors
+    expansion = old.expansion
     if parameters:
-        chain = expansion if isinstance(expansion, LogChain) else LogChain()
-        expansion = replace(chain, **parameters)  # type: ignore[arg-type]
-    if isinstance(sectors[0], Continuum):
-        sectors = tuple(Sampled(sector.w, sector.data) for sector in sectors)
-        if not isinstance(expansion, Chain):  # keep the static part, which the user may have given
-            expansion = replace(expansion or LogChain(), static=old.report.static)
-    problem = replace(problem, sectors=sectors, scheme=scheme, expansion=expansion, tables=None)
-    new = solve(problem, old.frequencies, symmetry_doubts(sectors, problem.geometry))
+        expansion = replace(
+            expansion if isinstance(expansion, LogChain) else LogChain(), **parameters
+        )
+    doubts = symmetry_doubts(old.sectors, old.geometry)
+    new = solved(replace(old, scheme=scheme, expansion=expansion), doubts)
     report = replace(new.report, noncausal_weight=old.report.noncausal_weight)
     return Result(replace(new, report=report))
 
 
-def _is_model(problem: Problem) -> bool:
-    """Whether `problem` has the form that `interpolate` gives to a `LatticeFraction`."""
-    return (
-        isinstance(problem.geometry, FourierSeries)
-        and isinstance(problem.sectors[0], ContinuedFraction)
-        and (problem.scheme, problem.expansion) == ("liouvillian", None)
-    )
-
-
 def _doubts(result: Result | BlockResult) -> list[str]:
-    return [doubt for solution in _solutions(result) for doubt in solution.report.warnings]
+    return [doubt for block in _states(result) for doubt in block.report.warnings]
 
 
 def _warn_of_new_doubts(results: Mapping[str, Any], known: list[str]) -> None:

@@ -1,27 +1,62 @@
 """The package's one entry: a cluster self-energy in, a lattice result out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._base.checks import entry_for, real_number, suggestion
+from ._base.errors import InputError, Message, concerning, warn
+from ._base.linalg import read_only
 from ._block_result import BlockResult
-from ._errors import InputError, one_of, real_number, suggestion, warn
-from ._expansion.parameters import Chain, Gaussian, LogChain
-from ._geometry.base import Geometry
+from ._expansion.lanczos import Chain, Gaussian
+from ._expansion.log_chain import LogChain
+from ._geometry.cluster import Geometry
 from ._geometry.fourier_series import FourierSeries
 from ._geometry.lattice import as_lattice
-from ._input.assemble import embedded, grouped, sectors_of
-from ._input.site_order import symmetry_doubts
-from ._input.triqs_objects import as_frequencies
+from ._io.triqs_objects import as_frequencies, as_self_energy, blocks_of
 from ._result import Result
-from ._schemes.problem import SCHEMES, Problem
-from ._schemes.solution import Solution
-from ._schemes.solve import solve
+from ._schemes.block import Block, Scheme
+from ._schemes.names import LIOUVILLIAN, applicable, scheme_named
+from ._schemes.report import Report, causality
+from ._selfenergy.assembly import sectors_of, static_parts, symmetry_doubts
 from ._selfenergy.fraction import ContinuedFraction, LatticeFraction
-from ._selfenergy.frequencies import Frequencies
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `interpolate` beside the self-energy, as they were given."""
+
+    cluster: Any
+    mu: Any
+    eta: Any
+    w: Any
+    scheme: Any
+    basis: Any
+    expansion: Any
+    broadening: Any
+    orbitals: Any
+    double_counting: Any
+    includes_eta: Any
+
+    #: Those that may be given by block.
+    BY_BLOCK = ("cluster", "mu", "basis", "expansion", "orbitals", "double_counting")
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """The options among a call's `arguments`."""
+        return cls(*(arguments[field.name] for field in fields(cls)))
+
+    def for_block(self, block: str | None) -> "Options":
+        """The options of one block, or of a self-energy that has none."""
+        chosen = {name: getattr(self, name) for name in self.BY_BLOCK}
+        for name, value in chosen.items():
+            if block is None and isinstance(value, Mapping):
+                raise InputError(f"`{name}` is given by block, but `sigma` has no blocks")
+            chosen[name] = entry_for(str(block), value, name)
+        return replace(self, **chosen)
 
 
 def interpolate(
@@ -31,7 +66,7 @@ def interpolate(
     mu: float | Mapping[str, float],
     eta: float = 0.0,
     w: Any = None,
-    scheme: str = "liouvillian",
+    scheme: str = LIOUVILLIAN.name,
     blocks: Mapping[str, Sequence[str]] | None = None,
     basis: ArrayLike | Mapping[str, ArrayLike] | None = None,
     expansion: Chain | LogChain | Mapping[str, Chain | LogChain] | None = None,
@@ -103,52 +138,49 @@ def interpolate(
     >>> result.w[peaks].tolist()
     [3.0, 0.0, -3.0]
     """
-    common = {
-        "eta": real_number(eta, "eta", at_least=0),
-        "frequencies": None if w is None else as_frequencies(w),
-        "scheme": one_of(scheme, "scheme", SCHEMES),
-        "broadening": broadening,
-        "includes_eta": includes_eta,
-    }
-    by_block = {
-        "cluster": cluster,
-        "mu": mu,
-        "basis": basis,
-        "expansion": expansion,
-        "orbitals": orbitals,
-        "double_counting": double_counting,
-    }
-    groups = grouped(sigma, blocks)
+    options = Options.among(locals())
+    groups = _grouped(sigma, blocks)
     if groups is None:
-        solution = _solved(sigma, **common, **_chosen(by_block, None))  # type: ignore[arg-type]
-        _warn_once({"": solution})
-        return Result(solution)
-    solutions = {}
+        block = _interpolated(sigma, options.for_block(None))
+        _warn_once({"": block})
+        return Result(block)
+    found = {}
     for name, group in groups.items():
-        try:
-            solutions[name] = _solved(group, **common, **_chosen(by_block, name))  # type: ignore[arg-type]
-        except InputError as error:
-            raise InputError(f"block {name!r}: {error}") from None
-    _warn_once(solutions)
-    return BlockResult({name: Result(solution) for name, solution in solutions.items()})
+        with concerning(f"block {name!r}: "):
+            found[name] = _interpolated(group, options.for_block(name))
+    _warn_once(found)
+    return BlockResult({name: Result(block) for name, block in found.items()})
 
 
-def _solved(
-    sigma: Any,
-    *,
-    cluster: Any,
-    mu: float,
-    eta: float,
-    frequencies: Frequencies | None,
-    scheme: str,
-    basis: ArrayLike | None,
-    expansion: Any,
-    broadening: Any,
-    orbitals: ArrayLike | None,
-    double_counting: ArrayLike | None,
-    includes_eta: bool,
-) -> Solution:
-    """The solution of one block."""
+def solved(block: Block, doubts: list[str], statics: Any = None) -> Block:
+    """`block` with its input screened, its scheme prepared, and its report."""
+    scheme, geometry = block.scheme, block.geometry
+    if obstacle := scheme.obstacle(block):
+        others = ", ".join(repr(other.name) for other in applicable(block))
+        raise InputError(f"scheme {scheme.name!r} {obstacle}", f"these schemes apply: {others}")
+    if block.beta is not None and (block.eta or block.damping):
+        raise InputError("a Matsubara self-energy takes no `eta` or `broadening`; leave them out")
+    if block.gaussian is not None and block.sectors[0]._frequencies:
+        raise InputError(
+            "Gaussian broadening needs `Poles`; for a sampled self-energy give `broadening` "
+            "as a number, which adds a Lorentzian width to G"
+        )
+    sectors, figures = block.sectors[0]._screened(block.sectors, block.eta, statics, doubts)
+    if sectors[0]._static is not None:
+        figures["static"] = read_only(geometry._as_given(np.stack([s._static for s in sectors])))
+    block = scheme.configured(replace(block, sectors=tuple(sectors), chain=None), doubts)
+    doubts += block.frequency_doubts()
+    block, of_scheme = scheme.prepared(block, block.known_points(block.z), doubts)
+    figures |= of_scheme | causality(block.propagator, scheme.noncausal_cure, doubts)
+    warnings = (*geometry._doubts, *doubts)
+    report = Report(scheme=scheme.name, expansion=block.expansion, warnings=warnings, **figures)
+    return replace(block, report=report)
+
+
+def _interpolated(sigma: Any, options: Options) -> Block:
+    """The interpolation of one block."""
+    eta, scheme = real_number(options.eta, "eta", at_least=0), scheme_named(options.scheme)
+    cluster, expansion, broadening = options.cluster, options.expansion, options.broadening
     if isinstance(sigma, LatticeFraction):
         sigma, cluster = _as_series(sigma, cluster, scheme, expansion)
     if not isinstance(cluster, Geometry):
@@ -159,29 +191,64 @@ def _solved(
     if not isinstance(expansion, Chain | LogChain | None):
         raise InputError(f"`expansion` must be `Chain(...)` or `LogChain(...)`, not {expansion!r}")
     gaussian = broadening if isinstance(broadening, Gaussian) else None
-    damping = (
-        0.0 if gaussian or broadening is None else real_number(broadening, "broadening", at_least=0)
-    )
-    if includes_eta and not eta:
+    lorentzian = 0.0 if gaussian or broadening is None else broadening
+    damping = real_number(lorentzian, "broadening", at_least=0)
+    if options.includes_eta and not eta:
         raise InputError("`includes_eta` takes -i eta out of the input, so give that `eta` too")
+
     doubts: list[str] = []
-    sectors = sectors_of(
-        sigma, cluster, basis, orbitals, double_counting, eta if includes_eta else 0.0, doubts
-    )
+    parts = [
+        as_self_energy(part) for part in (sigma if isinstance(sigma, list | tuple) else [sigma])
+    ]
+    placement = options.basis, options.orbitals, options.double_counting
+    sectors = sectors_of(parts, cluster, *placement, eta if options.includes_eta else 0.0, doubts)
     doubts += symmetry_doubts(sectors, cluster)
-    if isinstance(expansion, LogChain) and expansion.static is not None:
-        static = embedded(np.asarray(expansion.static), cluster, orbitals)
-        expansion = replace(expansion, static=static)
-    mu = real_number(mu, "mu")
-    problem = Problem(tuple(sectors), cluster, scheme, mu, eta, expansion, gaussian, damping)
-    return solve(problem, frequencies, doubts)
+    static = getattr(expansion, "static", None)
+    statics = None if static is None else static_parts(static, cluster, options.orbitals)
+    frequencies = sectors[0]._frequencies if options.w is None else as_frequencies(options.w)
+    if frequencies is None:
+        raise InputError("poles bring no frequencies; give `w`, such as numpy.linspace(-8, 8, 801)")
+    mu = real_number(options.mu, "mu")
+    block = Block(
+        tuple(sectors), cluster, scheme, mu, eta, frequencies, expansion, gaussian, damping
+    )
+    return solved(block, doubts, statics)
+
+
+def _grouped(sigma: Any, blocks: Any) -> dict[str, Any] | None:
+    """What goes into each block of the result; None if `sigma` is a single self-energy."""
+    given = dict(sigma) if isinstance(sigma, Mapping) else blocks_of(sigma)
+    if given is None:
+        if blocks is not None:
+            raise InputError("`blocks` joins blocks by name, but `sigma` has none; leave it out")
+        return None
+    given = {str(name): block for name, block in given.items()}
+    if not given:
+        raise InputError("`sigma` has no blocks")
+    if blocks is None:
+        return given
+    if not isinstance(blocks, Mapping) or not blocks:
+        raise InputError(
+            "`blocks` must map each name in the result to the solver's blocks that make it up, "
+            f"such as {{'up': {list(given)[:2]}}}"
+        )
+    groups = {}
+    for name, members in blocks.items():
+        members = members if isinstance(members, list | tuple) else [members]
+        for member in members:
+            if str(member) not in given:
+                raise InputError(
+                    f"`blocks` names {member!r}, which `sigma` lacks; {suggestion(member, given)}"
+                )
+        groups[str(name)] = [given[str(member)] for member in members]
+    return groups
 
 
 def _as_series(
-    sigma: LatticeFraction, lattice: Any, scheme: str, expansion: Any
+    sigma: LatticeFraction, lattice: Any, scheme: Scheme, expansion: Any
 ) -> tuple[list[ContinuedFraction], FourierSeries]:
     """A model self-energy as its values on a k mesh, with the series that is exact for them."""
-    if isinstance(lattice, Geometry) or scheme != "liouvillian" or expansion is not None:
+    if isinstance(lattice, Geometry) or scheme is not LIOUVILLIAN or expansion is not None:
         raise InputError(
             "a LatticeFraction already depends on k; pass the lattice itself in place of a "
             "cluster, and no `scheme` or `expansion`"
@@ -191,28 +258,13 @@ def _as_series(
     return fractions, FourierSeries(lattice, k, displacements)
 
 
-def _chosen(options: Mapping[str, Any], block: str | None) -> dict[str, Any]:
-    """The value of each option for `block`, where it is given by block."""
-    chosen = dict(options)
-    for name, value in options.items():
-        if not isinstance(value, Mapping):
-            continue
-        if block is None:
-            raise InputError(f"`{name}` is given by block, but `sigma` has no blocks")
-        by_name = {str(key): entry for key, entry in value.items()}
-        if block not in by_name:
-            raise InputError(f"`{name}` has no entry for this block; {suggestion(block, by_name)}")
-        chosen[name] = by_name[block]
-    return chosen
-
-
-def _warn_once(solutions: Mapping[str, Solution]) -> None:
+def _warn_once(blocks: Mapping[str, Block]) -> None:
     """Issue each doubt once, with the blocks that it concerns. A geometry has issued its own."""
     concerned: dict[str, list[str]] = {}
-    for name, solution in solutions.items():
-        for doubt in solution.report.warnings:
-            if doubt not in solution.problem.geometry._doubts:
+    for name, block in blocks.items():
+        for doubt in block.report.warnings:
+            if doubt not in block.geometry._doubts:
                 concerned.setdefault(doubt, []).append(name)
     for doubt, names in concerned.items():
         where = f"block{'s' * (len(names) > 1)} {', '.join(map(repr, names))}: "
-        warn(doubt if names == [""] else where + doubt)
+        warn(doubt if names == [""] else Message(doubt).about(where))

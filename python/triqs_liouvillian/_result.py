@@ -7,22 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._errors import InputError, real_number
-from ._geometry.lattice import Lattice
-from ._input.triqs_objects import as_frequencies
-from ._observables import coefficients, hartree_fock, occupation, stability
+from ._base.checks import exposed, real_number
+from ._base.errors import InputError
+from ._base.parallel import Ranks
+from ._geometry.lattice import Lattice, as_momenta
+from ._io import stored
+from ._io.triqs_objects import as_frequencies, lattice_gf
+from ._observables import coefficients, fermi_surface, spectra
 from ._observables.coefficients import Coefficients, CoefficientsByDistance
-from ._output import stored
-from ._output.triqs import lattice_gf
+from ._observables.density import Occupation, chemical_potential
+from ._observables.fermi_surface import Contour
+from ._observables.hartree_fock import hartree_fock
+from ._observables.reliability import stability, stability_by_k
+from ._observables.spectra import Cut, RayMaxima, ZoneMap
+from ._observables.zone_sum import local_green, tabulated
+from ._schemes.block import Block
 from ._schemes.report import Report
-from ._schemes.solution import Solution
-from ._selfenergy.frequencies import N_IW, Frequencies
+from ._selfenergy.interface import N_IW, Frequencies
 from ._selfenergy.poles import Poles
-from ._spectroscopy import Spectroscopy
-from ._team import Team
 
 
-class Result(Spectroscopy):
+class Result:
     """Sigma(k, w) and G(k, w) of one block, evaluated on demand. `interpolate` makes it.
 
     A result never changes. Momenta `k` are arrays (n_k, dimension) in reduced coordinates, as
@@ -34,8 +39,8 @@ class Result(Spectroscopy):
 
     _hdf5_format_ = "LiouvillianResult"
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
+    def __init__(self, block: Block) -> None:
+        self._block = block
 
     def __repr__(self) -> str:
         return (
@@ -43,52 +48,35 @@ class Result(Spectroscopy):
             f"{self.lattice.n_orbitals} orbital(s)>"
         )
 
-    @property
-    def w(self) -> np.ndarray:
-        """The frequencies, (n_w,): real, or i w_n on the Matsubara axis."""
-        return self._solution.frequencies.w
-
-    @property
-    def mu(self) -> float:
-        """The chemical potential."""
-        return self._solution.problem.mu
-
-    @property
-    def eta(self) -> float:
-        """The height above the real axis."""
-        return self._solution.problem.eta
-
-    @property
-    def cluster(self) -> Any:
-        """The geometry from which the result came."""
-        return self._solution.problem.geometry
-
-    @property
-    def lattice(self) -> Lattice:
-        """The lattice to which k and the orbitals refer."""
-        return self._solution.model.lattice
-
-    @property
-    def report(self) -> Report:
-        """The checks on the input and the expansion. Print it."""
-        return self._solution.report
+    w: np.ndarray = exposed(
+        "_block.frequencies.w", "The frequencies, (n_w,): real, or i w_n on the Matsubara axis."
+    )
+    mu: float = exposed("_block.mu", "The chemical potential.")
+    eta: float = exposed("_block.eta", "The height above the real axis.")
+    cluster: Any = exposed("_block.geometry", "The geometry from which the result came.")
+    lattice: Lattice = exposed(
+        "_block.propagator.lattice", "The lattice to which k and the orbitals refer."
+    )
+    report: Report = exposed(
+        "_block.report", "The checks on the input and the expansion. Print it."
+    )
 
     def self_energy(self, k: ArrayLike, *, comm: Any = None, progress: bool = False) -> np.ndarray:
         """Sigma_k(w), static part included, (n_k, n_w, M, M)."""
-        with Team(comm, progress).together() as team:
-            return self._solution.evaluate("self_energy", self._momenta(k), team=team)
+        with Ranks(comm, progress) as ranks:
+            return tabulated(self._block.propagator, "self_energy", self._momenta(k), ranks)
 
     def green(self, k: ArrayLike, *, comm: Any = None, progress: bool = False) -> np.ndarray:
         """``G = [w + i eta + mu - e_k - Sigma_k]^-1``, (n_k, n_w, M, M)."""
-        with Team(comm, progress).together() as team:
-            return self._solution.evaluate("green", self._momenta(k), team=team)
+        with Ranks(comm, progress) as ranks:
+            return tabulated(self._block.propagator, "green", self._momenta(k), ranks)
 
     def sigma_wk(
         self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
     ) -> Any:
         """Sigma as a TRIQS ``Gf``; see `g_wk`."""
-        with Team(comm, progress).together() as team:
-            return lattice_gf(self._solution, "self_energy", kmesh, order, team)
+        with Ranks(comm, progress) as ranks:
+            return lattice_gf(self._block, "self_energy", kmesh, order, ranks)
 
     def g_wk(
         self, kmesh: Any, order: str = "wk", *, comm: Any = None, progress: bool = False
@@ -101,8 +89,8 @@ class Result(Spectroscopy):
         order : {"wk", "kw"}
             TPRF wants the frequency first, and TRIQS's plotting the momentum.
         """
-        with Team(comm, progress).together() as team:
-            return lattice_gf(self._solution, "green", kmesh, order, team)
+        with Ranks(comm, progress) as ranks:
+            return lattice_gf(self._block, "green", kmesh, order, ranks)
 
     def at(self, w: Any) -> "Result":
         """The same interpolation at other frequencies: a number, an array or a TRIQS mesh.
@@ -110,7 +98,7 @@ class Result(Spectroscopy):
         Real frequencies must lie inside a sampled input's window. As always, the functions are
         taken at w + i eta; only a ``MeshImFreq`` takes no eta.
         """
-        return Result(self._solution.at(as_frequencies(w)))
+        return Result(self._block.at(as_frequencies(w)))
 
     def matsubara(self, beta: float, n_iw: int = N_IW) -> "Result":
         """The same interpolation on ``MeshImFreq(beta, "Fermion", n_iw)``, without broadening."""
@@ -126,32 +114,234 @@ class Result(Spectroscopy):
             raise InputError("only a cluster with an enlarged `cell` has anything to unfold")
         return self._changed(unfold=True)
 
+    def spectral_function(
+        self, k: ArrayLike, *, orbitals: Any = None, summed: bool = True
+    ) -> np.ndarray:
+        """``A(k, w) = -Im G_aa / pi`` summed over orbitals, (n_k, n_w).
+
+        Parameters
+        ----------
+        k : (n_k, dimension) array_like
+        orbitals : int, str or list of these, optional
+            Indices or names. The default is all, but for a Nambu block the particles only.
+        summed : bool
+            If False, a last axis runs over `orbitals`.
+        """
+        propagator = spectra.on_real_axis(self._block).propagator
+        return spectra.evaluate(propagator, self._momenta(k), "spectral", orbitals, summed)
+
+    def cumulant(self, k: ArrayLike) -> np.ndarray:
+        """``M = [w + i eta + mu - Sigma_k]^-1``, (n_k, n_w, M, M)."""
+        return spectra.cumulant(self._block.propagator, self._momenta(k))
+
+    def local_green(
+        self, kmesh: Any = None, *, comm: Any = None, progress: bool = False
+    ) -> np.ndarray:
+        """The mean of G over the zone, (n_w, M, M).
+
+        Parameters
+        ----------
+        kmesh : MeshBrZone, int or tuple of int, optional
+            By default a mesh is doubled until the spectrum settles, with a warning if it does not.
+        """
+        with Ranks(comm, progress) as ranks:
+            return local_green(self._block.propagator, kmesh, ranks)
+
+    def dos(
+        self,
+        kmesh: Any = None,
+        *,
+        orbitals: Any = None,
+        summed: bool = True,
+        comm: Any = None,
+        progress: bool = False,
+    ) -> np.ndarray:
+        """The density of states of a unit cell, (n_w,); see `local_green`, `spectral_function`."""
+        index = spectra.chosen_orbitals(spectra.on_real_axis(self._block).propagator, orbitals)
+        green = self.local_green(kmesh, comm=comm, progress=progress)
+        values = -green[:, index, index].imag / np.pi
+        return values.sum(axis=1) if summed else values
+
+    def path(
+        self,
+        points: Any = None,
+        *,
+        quantity: str = "spectral",
+        orbitals: Any = None,
+        n_k: int = 401,
+    ) -> Cut:
+        """A quantity along straight lines between points, at every frequency.
+
+        Parameters
+        ----------
+        points : list, dict or str, optional
+            Each point is a name such as "G" or "X", reduced coordinates, or a pair of a label
+            and coordinates. The default is the lattice's usual path.
+        quantity : {"spectral", "self_energy", "cumulant", "re_green", "re_self_energy"}
+            -Im G / pi, -Im Sigma, -Im M / pi, Re G or Re Sigma, summed over `orbitals`.
+        orbitals : int, str or list of these, optional
+        n_k : int
+            About how many points to take, evenly spaced in Cartesian length.
+
+        Returns
+        -------
+        Cut
+            The named tuple (k, distance, ticks, labels, w, values, causal).
+        """
+        block = spectra.on_real_axis(self._block)
+        return spectra.along_path(block, points, quantity, orbitals, n_k)
+
+    def edc(self, k: Any, *, quantity: str = "spectral", orbitals: Any = None) -> np.ndarray:
+        """The energy distribution curve at one point, named or not, (n_w,); see `path`."""
+        block = spectra.on_real_axis(self._block)
+        point = block.zone.point(k, "k")[1]
+        return spectra.evaluate(block.propagator, point[None], quantity, orbitals)[0]
+
+    def mdc(
+        self,
+        points: Any = None,
+        w: complex = 0.0,
+        *,
+        quantity: str = "spectral",
+        orbitals: Any = None,
+        n_k: int = 1201,
+    ) -> Cut:
+        """The momentum distribution curve: `path` at the one frequency `w`, with values (n_k,)."""
+        block = spectra.at_frequency(self._block, w)
+        cut = spectra.along_path(block, points, quantity, orbitals, n_k)
+        return cut._replace(values=cut.values[:, 0], causal=cut.causal[:, 0])
+
+    def zone_map(
+        self,
+        w: complex = 0.0,
+        *,
+        quantity: str = "spectral",
+        orbitals: Any = None,
+        center: Any = "G",
+        normal: ArrayLike | None = None,
+        quadrant: bool = False,
+        n_k: int = spectra.MAP_SIZE,
+    ) -> ZoneMap:
+        """A quantity over the zone at one frequency.
+
+        Parameters
+        ----------
+        w : float or complex
+            For a Matsubara self-energy, one of its own i w_n.
+        quantity, orbitals
+            As for `path`.
+        center : str or (dimension,) array_like
+            The point in the middle. In 3D the plane passes through it.
+        normal : (3,) array_like of int, optional
+            In 3D, the lattice vector that is perpendicular to the plane. The default is the one
+            along z, or else the third primitive vector.
+        quadrant : bool
+            Whether to take only the quarter above and to the right of `center`.
+        n_k : int
+            The number of points along the longer side.
+
+        Returns
+        -------
+        ZoneMap
+            The named tuple (x, y, k, outline, values, causal).
+        """
+        plane = self._block.zone.plane(center, normal)
+        block = spectra.at_frequency(self._block, w)
+        return spectra.over_plane(block, plane, quantity, orbitals, n_k, quadrant)
+
+    def contour(
+        self,
+        kmesh: Any = None,
+        *,
+        center: Any = "G",
+        normal: ArrayLike | None = None,
+        step: float | None = None,
+    ) -> Contour:
+        """Where Re G(k, w = 0) changes sign, split into Fermi and Luttinger arcs.
+
+        With several orbitals, this is where an eigenvalue of the Hermitian part of G changes
+        sign, and Z and the scattering rate belong to its eigenvector. For a Nambu block, G is the
+        particles' part. In 1D each arc is a point; in 3D the contour is that in a plane.
+
+        Parameters
+        ----------
+        kmesh : int or tuple of int, optional
+            The mesh that is searched. Each crossing is then refined, but two within one step hide
+            each other. The default has 4096 points in 1D. In a plane it has 256 an axis, and is
+            doubled up to 2048 where branches of the contour lie close together.
+        center, normal
+            As for `zone_map`.
+        step : float, optional
+            dRe Sigma / dw is the slope from ``-step`` to ``step``. The default is a sampled
+            input's grid step, and far below the broadening for poles. Raise it for noisy data.
+
+        Returns
+        -------
+        Contour
+            With `arcs` and `area`, and point by point `k`, `kind`, `Z` and `scattering`.
+        """
+        return fermi_surface.contour(self._block, kmesh, center, normal, step)
+
+    def luttinger_count(self, kmesh: Any = None) -> float:
+        """The share of the zone where Re G(k, 0) > 0, summed over bands; see `contour`.
+
+        Where Luttinger's theorem holds and eta is small, this equals `density`.
+        """
+        return fermi_surface.luttinger_count(self._block, kmesh)
+
+    def ray_maxima(
+        self,
+        center: Any = None,
+        angles: ArrayLike | None = None,
+        *,
+        w: complex = 0.0,
+        normal: ArrayLike | None = None,
+        orbitals: Any = None,
+    ) -> RayMaxima:
+        """The largest A(k, w) on each ray from `center` to the edge of the zone round it.
+
+        Parameters
+        ----------
+        center : str or (dimension,) array_like, optional
+            By default (pi, pi) on a square or rectangular lattice, and Gamma on others.
+        angles : array_like, optional
+            In degrees from the x axis: by default 0 to 90 in a rectangular zone, else 0 to 360.
+        w, normal, orbitals
+            As for `zone_map`.
+
+        Returns
+        -------
+        RayMaxima
+            The named tuple (angle, k, values).
+        """
+        block = spectra.at_frequency(self._block, w)
+        return spectra.ray_maxima(block, center, angles, normal, orbitals)
+
     def coefficients(self, k: ArrayLike | None = None) -> Coefficients:
         """The named tuple (static, e, t) of the continued fraction.
 
         At `k`, `e` and `t` are (n_k, n_levels, M, M). Without `k` they are the cluster's:
         (n_levels, d, d) for CDMFT, and (n_levels, n_patches, M, M) for DCA.
         """
-        problem = self._solution.problem
         if k is None:
-            return coefficients.on_cluster(problem)
-        return coefficients.at_momenta(problem, self._momenta(k))
+            return coefficients.on_cluster(self._block)
+        return coefficients.at_momenta(self._block, self._momenta(k))
 
     def coefficients_by_distance(self) -> CoefficientsByDistance:
         """The named tuple (displacement, distance, static, e, t) of their Fourier coefficients."""
-        return coefficients.by_distance(self._solution.problem)
+        return coefficients.by_distance(self._block)
 
     def sigma_poles(self, k: ArrayLike) -> Poles:
         """Sigma at one k as `Poles`, before any broadening. It needs poles expanded by `Chain`."""
-        return coefficients.sigma_poles(self._solution.problem, self._momenta(k))
+        return coefficients.sigma_poles(self._block, self._momenta(k))
 
     def green_poles(self, k: ArrayLike) -> Poles:
         """G at one k as `Poles`, whose `weights` are the spectral weights; see `sigma_poles`."""
-        return coefficients.green_poles(self._solution.problem, self._momenta(k))
+        return coefficients.green_poles(self._block, self._momenta(k))
 
     def occupation(self, k: ArrayLike, beta: float | None = None) -> np.ndarray:
         """n(k) as the matrices ``<c^+_kb c_ka>`` at [k, a, b]; see `density`."""
-        return occupation.Occupation(self._solution.problem, beta).checked(self._momenta(k))
+        return Occupation(self._block, beta).checked(self._momenta(k))
 
     def density(
         self,
@@ -172,14 +362,14 @@ class Result(Spectroscopy):
         kmesh : MeshBrZone, int or tuple of int, optional
             The default gives a metal's filling at T = 0 to about 1e-3.
         """
-        with Team(comm, progress).together() as team:
-            return occupation.Occupation(self._solution.problem, beta).density(kmesh, team)
+        with Ranks(comm, progress) as ranks:
+            return Occupation(self._block, beta).density(kmesh, ranks)
 
     def chemical_potential(
         self, density: float, beta: float | None = None, *, kmesh: Any = None
     ) -> float:
         """The mu at which this block holds `density` electrons, the cluster's Sigma being fixed."""
-        return occupation.chemical_potential([self._solution.problem], density, beta, kmesh)
+        return chemical_potential([self._block], density, beta, kmesh)
 
     def hartree_fock(
         self,
@@ -205,10 +395,7 @@ class Result(Spectroscopy):
             How many equal spins a block stands for: by default 2 for a lone block, and 1 for each
             of several. Give 1 if the orbitals include the spin.
         """
-        (problem,) = hartree_fock.hartree_fock(
-            [self._solution.problem], interaction, beta, degeneracy, kmesh
-        )
-        return self._changed(static=problem.static)
+        return Result(*hartree_fock([self._block], interaction, beta, degeneracy, kmesh))
 
     def stability(self, w_max: float | None = None) -> float:
         """The distance by which a change that should not matter moves A(k, w) within `w_max`.
@@ -217,14 +404,14 @@ class Result(Spectroscopy):
         fifth more `omega_max`, whichever moves more. Above 0.1 this warns. A scheme with no
         expansion has nothing to change, and gives 0.
         """
-        return stability.stability([self._solution], w_max)
+        return stability([self._block], w_max)
 
     def stability_by_k(self, k: ArrayLike, w_max: float | None = None) -> np.ndarray:
         """`stability` resolved in k, (n_k,), in units of the mean weight at these k."""
-        return stability.stability_by_k(self._solution, self._momenta(k), w_max)
+        return stability_by_k(self._block, self._momenta(k), w_max)
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
-        return stored.to_tree(self._solution)
+        return stored.to_tree(self._block)
 
     @classmethod
     def __factory_from_dict__(cls, name: str, tree: dict[str, Any]) -> "Result":
@@ -234,5 +421,8 @@ class Result(Spectroscopy):
         # Through the versioned tree, so that a pickle outlives changes to the private classes.
         return self.__factory_from_dict__, ("", self.__reduce_to_dict__())
 
+    def _momenta(self, k: ArrayLike) -> np.ndarray:
+        return as_momenta(k, self._block.propagator.lattice.ndim)
+
     def _changed(self, **fields: Any) -> "Result":
-        return Result(replace(self._solution, problem=replace(self._solution.problem, **fields)))
+        return Result(replace(self._block, **fields))

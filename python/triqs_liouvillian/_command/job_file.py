@@ -1,16 +1,23 @@
-"""A job file as tables of known keys. What the values mean is left to `setup`."""
+"""A job file: tables of known keys. What the values mean is left to `job_input`."""
 
 import codecs
+import json
 import os
 import re
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
-from .._errors import InputError, suggestion
-from .._input.hdf5 import as_path, require_file
-from .._limits import MAX_JOB_BYTES, within_limit
+from .._base.checks import suggestion
+from .._base.errors import InputError
+from .._base.limits import MAX_JOB_BYTES, within_limit
+from .._expansion.lanczos import Chain
+from .._expansion.log_chain import LogChain
+from .._geometry.cdmft import CDMFT
+from .._geometry.dca import DCA
+from .._io.hdf5 import as_path, require_file
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -19,14 +26,9 @@ else:
 
 Table = dict[str, Any]
 
-CLUSTER_KEYS = {
-    "cdmft": ("supercell", "sites", "average", "cell", "symmetrize", "nambu"),
-    "dca": ("patches", "form_factors", "momenta", "harmonics", "fast_weights", "sites", "nambu"),
-}
-EXPANSION_KEYS = {
-    "logchain": ("Lambda", "tau", "omega_max", "omega_min", "static"),
-    "chain": ("depth",),
-}
+#: The keys of each kind of cluster and expansion are the arguments of its class.
+CLUSTER_KEYS = {c.__name__.lower(): tuple(signature(c).parameters)[1:] for c in (CDMFT, DCA)}
+EXPANSION_KEYS = {c.__name__.lower(): tuple(signature(c).parameters) for c in (LogChain, Chain)}
 #: Every table of a job but the figures, with its keys.
 TABLES = {
     "input": (
@@ -45,7 +47,6 @@ TABLES = {
         *("w", "matsubara", "unfold", "stability"),
     ),
 }
-HOW_TO_OVERWRITE = "set `overwrite = true` in [output], or run with --overwrite"
 
 _REQUIRED = {"input": ("archive", "mu"), "cluster": ("method",), "output": ("archive",)}
 _DEEPEST = 12  # polygons, the deepest value, need six levels
@@ -188,3 +189,13 @@ def _check_values(value: Any, name: str, depth: int) -> None:
     elif isinstance(value, list):
         for item in value:
             _check_values(item, name, depth + 1)
+
+
+def line(key: str, value: Any, note: str = "") -> str:
+    """One assignment. For these values, JSON's notation is also TOML's."""
+    name = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _quoted(key)
+    return f"{name} = {_quoted(value)}" + f"  # {note}" * bool(note)
+
+
+def _quoted(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,9 +1,8 @@
-"""The command line: its arguments, and how errors and warnings are shown."""
+"""The command line: its arguments, its MPI ranks, and how errors and warnings are shown."""
 
 import argparse
 import io
 import os
-import re
 import signal
 import sys
 import threading
@@ -13,27 +12,26 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from dataclasses import replace
 from typing import Any
 
-from .._errors import InputError, LiouvillianWarning
+from .._base.errors import Choice, InputError, LiouvillianWarning, Message
+from .._base.parallel import Ranks
 from .._version import __version__
-from .demo import demo
 from .inspection import inspect
-from .job_file import read_job
-from .launcher import launched_team
-from .run import run
+from .job_file import line, read_job
+from .run import demo, run
 
-#: The library's advice is in Python, and a job says the same thing differently.
-_JOB_WORDS = {
-    "`blocks=`": "[input.blocks]",
-    "`orbitals=`": "`orbitals`",
-    "`expansion=LogChain()`": '`expansion = "logchain"`',
-    "`LogChain`": '`expansion = "logchain"`',
-    "`Chain`": '`expansion = "chain"`',
-    "`Chain(depth=...)`": "`depth`",
-    "`broadening=Gaussian(width)`": "`broadening = {width = ...}`",
-    ", includes_eta=True`": "` and `includes_eta = true`",
-    "=True`": " = true`",
-    "=False`": " = false`",
+#: The settings that a job does not write as ``name = value``.
+_IN_A_JOB = {
+    "blocks": "[input.blocks]",
+    "overwrite": "`overwrite = true` in [output], or --overwrite",
+    Choice.CHAIN: '`expansion = "chain"`',
+    Choice.CHAIN_OF_DEPTH: "`depth`",
+    Choice.LOG_CHAIN: '`expansion = "logchain"`',
+    Choice.GAUSSIAN: "`broadening = {width = ...}`",
 }
+
+#: Where Open MPI, MPICH and its relatives, and Slurm's srun put the number of ranks.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_PROGRESS_DELAY = 1.0  # seconds; work that is done sooner shows no bar
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -50,17 +48,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _status(arguments: argparse.Namespace, stack: ExitStack) -> int:
     try:
-        team = launched_team(arguments.serial)
-        if not team.leads:  # all ranks meet the same reports, warnings and errors
+        ranks = launched_ranks(arguments.serial)
+        if not ranks.leads:  # all ranks meet the same reports, warnings and errors
             stack.enter_context(redirect_stdout(io.StringIO()))
             stack.enter_context(redirect_stderr(io.StringIO()))
-        with _plain_warnings(), _ending_cleanly(), team.together():
+        with _plain_warnings(), _ending_cleanly(), ranks:
             if arguments.command == "run":
-                run(read_job(arguments.job), team, arguments.overwrite)
+                run(read_job(arguments.job), ranks, arguments.overwrite)
             elif arguments.command == "inspect":
                 print(inspect(arguments.file), flush=True)
-            elif team.leads:
-                demo(arguments.directory, replace(team, comm=None))
+            elif ranks.leads:
+                demo(arguments.directory, replace(ranks, comm=None))
     except BrokenPipeError:  # as under `head`; Python would complain again when it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -102,17 +100,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _tell(kind: str, message: object) -> None:
-    text = " ".join(str(message).split("\n"))
-    for python, job in _JOB_WORDS.items():
-        text = text.replace(python, job)
-    # Python's tuples, as in `sites=[(0, 0), (1,)]`, are lists in a job.
-    text = re.sub(
-        r"`(\w+)=(\[[^`]*\])`",
-        lambda m: f"`{m[1]} = {m[2].replace(',)', ')').replace('(', '[').replace(')', ']')}`",
-        text,
-    )
-    print(f"{kind}: {text}", file=sys.stderr, flush=True)
+def _tell(kind: str, fault: Any) -> None:
+    """Print a text, an error or a warning. This package's own are worded for a job."""
+    message = next(iter(getattr(fault, "args", ())), None)
+    text = message.worded(_as_job_key) if isinstance(message, Message) else str(fault)
+    print(f"{kind}: {' '.join(text.splitlines())}", file=sys.stderr, flush=True)
+
+
+def _as_job_key(name: str, value: Any) -> str:
+    usual = f"`{name}`" if value is ... or isinstance(value, Choice) else f"`{line(name, value)}`"
+    return _IN_A_JOB.get(value if isinstance(value, Choice) else name, usual)
 
 
 @contextmanager
@@ -142,3 +139,26 @@ def _ending_cleanly() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+
+
+def launched_ranks(serial: bool) -> Ranks:
+    """The launcher's ranks, or this process alone. MPI is loaded only for several ranks."""
+    sizes = [os.environ.get(name, "") for name in _SIZE_VARIABLES]
+    size = next((int(size) for size in sizes if size.isdigit()), 1)
+    comm = None
+    # A shell from `srun --pty` has these variables too, but no other rank is coming.
+    if size > 1 and not serial and not os.isatty(0):
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise InputError(
+                f"started as one of {size} MPI ranks, but mpi4py cannot be loaded ({error}); "
+                "install it, or add --serial if only this process runs the command"
+            ) from None
+        comm = MPI.COMM_WORLD
+        if comm.size != size:  # each rank would believe that it is the one writer
+            raise InputError(
+                f"the launcher started {size} ranks, but mpi4py sees {comm.size}; use the launcher "
+                "of the MPI library that mpi4py was built with"
+            )
+    return Ranks(comm, progress=sys.stderr.isatty(), delay=_PROGRESS_DELAY)

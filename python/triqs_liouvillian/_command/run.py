@@ -1,78 +1,102 @@
-"""``run``: check a job, interpolate, and write the archive and the figures."""
+"""``run`` and ``demo``: check a job, interpolate, and write the archive and the figures."""
 
+import inspect
+import io
+import itertools
 import os
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._archive import OUTPUT_KEYS, SMALLER, WITHOUT_MESH, write_output
-from .._block_result import solutions_of
-from .._errors import InputError, one_of, real_number
+from .._base.checks import one_of, real_number
+from .._base.errors import InputError, Message, concerning
+from .._base.limits import within_limit
+from .._base.parallel import Ranks
 from .._geometry.kmesh import mesh_dims
-from .._input.hdf5 import open_archive, parts_of
 from .._interpolate import interpolate
-from .._observables.stability import LIMIT, stability
-from .._output.hdf5 import Destination
-from .._output.lattice_functions import LatticeFunctions
-from .._output.triqs import ORDERS
+from .._io.archive import OUTPUT_KEYS, SMALLER, WITHOUT_MESH, result_blocks, write_output
+from .._io.hdf5 import open_archive, parts_of
+from .._io.safe_writing import Destination, check_writable, replacing
+from .._io.triqs_layout import MeshFunctions
+from .._io.triqs_objects import ORDERS
+from .._observables.reliability import STABILITY_LIMIT, stability
 from .._schemes.report import LABEL_WIDTH
-from .._selfenergy.frequencies import N_IW, Frequencies
-from .._selfenergy.poles import Poles
-from .._team import Team
-from . import setup
-from .figures import figures_of, store
-from .job_file import HOW_TO_OVERWRITE, Job, Table, flag
-from .self_energy import self_energy
-from .values import Values, by_block
+from .._selfenergy.interface import N_IW, Frequencies
+from .job_file import Job, Table, flag, known_keys, read_job
+from .job_input import Values, arguments, by_block, literal, self_energy
 
 _UNIFORM = "set `w = {{min = {low}, max = {high}, n = 2001}}` in [output], or a narrower window"
 
+_JOB = "job.toml"
+_INPUTS = ("plaquette_doped.h5", _JOB)
 
-@dataclass(frozen=True)
+_FORMATS = ("png", "pdf", "svg", "eps", "jpg")
+_DPI, _MAX_DPI = 200, 2400
+
+
 class Output:
     """The checked choices of a job's [output] table. `w_max` limits the stability's window."""
 
-    kmesh: Any
-    order: str
-    w: np.ndarray | None
-    matsubara: Frequencies | None
-    unfold: bool
-    stability: bool
-    w_max: float | None
+    def __init__(self, table: Table, cluster: Any, values: Values) -> None:
+        self.kmesh = values.numbers(table["kmesh"], "kmesh") if "kmesh" in table else None
+        self.order = one_of(table.get("order", "wk"), "order", ORDERS)
+        self.w = values.frequencies(table["w"], "w") if "w" in table else None
+        self.unfold = flag(table, "unfold")
+        by_block(self._check, {"cluster": cluster})
+        self.matsubara = self.w_max = None
+        if "matsubara" in table:
+            mesh = values.table(table["matsubara"], "matsubara", ["beta", "n_iw"], ["beta"])
+            self.matsubara = Frequencies.matsubara(mesh["beta"], mesh.get("n_iw", N_IW))
+        probe = table.get("stability", True)
+        self.stability = probe is not False
+        if isinstance(probe, dict):
+            window = values.table(probe, "stability", ["w_max"], ["w_max"])
+            self.w_max = real_number(window["w_max"], "w_max", at_least=0)
+        elif not isinstance(probe, bool):
+            raise InputError(f"`stability` is {probe!r}; give true, false or {{w_max = 1.0}}")
+
+    def _check(self, cluster: Any) -> None:
+        if self.kmesh is not None:
+            mesh_dims(self.kmesh, cluster.lattice)
+        if self.unfold and cluster._enlargement is None:
+            raise InputError("`unfold` needs an enlarged `cell` in [cluster]; leave it out")
 
 
-def run(job: Job, team: Team, overwrite: bool = False) -> None:
+def run(job: Job, ranks: Ranks, overwrite: bool = False) -> None:
     """Carry out `job`. Whatever can be checked is checked before the work that takes long."""
     destination = _destination(job, flag(job.output, "overwrite") or overwrite)
     source = job.file(job.input["archive"], "archive")
     with open_archive(source) as file:
         values = Values(file)
-        arguments = setup.arguments(job, values)
-        output = _output(job.output, arguments["cluster"], values)
+        options = arguments(job, values)
+        output = Output(job.output, options["cluster"], values)
         figures = []
-        if team.leads:
+        if ranks.leads:
             destination.check()
             figures = figures_of(job, destination.overwrite, [job.path, source, destination.path])
         sigma = self_energy(job.input, values)
 
-    result = interpolate(sigma, **arguments, w=_frequencies(sigma, output))
+    result = interpolate(sigma, **options, w=_frequencies(sigma, output))
     result = result.unfolded() if output.unfold else result
     written = result if output.matsubara is None else result.at(output.matsubara)
     functions = None
     if output.kmesh is not None:
-        functions = LatticeFunctions(solutions_of(written), output.kmesh, output.order, _UNIFORM)
-        if team.leads:
+        functions = MeshFunctions(result_blocks(written), output.kmesh, output.order, _UNIFORM)
+        if ranks.leads:
             destination.check(functions.size, SMALLER)
 
     print(_summary(result), flush=True)
-    trust = _stability(result, output, team)
+    trust = _stability(result, output, ranks)
     print(trust, flush=True)
     # In memory first: a figure that cannot be drawn must not leave half of the output behind.
     drawn = {figure.path: figure.drawn(result) for figure in figures}
     report = f"{written.report}\n{trust}"
-    write_output(destination, written, functions, report, team)
+    write_output(destination, written, functions, report, ranks)
     keys = OUTPUT_KEYS if functions else WITHOUT_MESH
     names = ["/".join([*parts_of(destination.group), key]) for key in keys]
     print(f"wrote {', '.join(names)} to {destination.path}")
@@ -86,46 +110,14 @@ def _destination(job: Job, overwrite: bool) -> Destination:
     parts_of(group)  # refuses anything but a path
     if os.path.realpath(path) == os.path.realpath(job.path):
         raise InputError("`archive` in [output] is the job file itself; choose another name")
-    return Destination(path, group.strip(), OUTPUT_KEYS, overwrite, HOW_TO_OVERWRITE)
-
-
-def _output(table: Table, cluster: Any, values: Values) -> Output:
-    kmesh = values.numbers(table["kmesh"], "kmesh") if "kmesh" in table else None
-    unfold = flag(table, "unfold")
-
-    def check(cluster: Any) -> None:
-        if kmesh is not None:
-            mesh_dims(kmesh, cluster.lattice)
-        if unfold and cluster._enlargement is None:
-            raise InputError("`unfold` needs an enlarged `cell` in [cluster]; leave it out")
-
-    by_block(check, {"cluster": cluster})
-    matsubara = w_max = None
-    if "matsubara" in table:
-        mesh = values.table(table["matsubara"], "matsubara", ["beta", "n_iw"], ["beta"])
-        matsubara = Frequencies.matsubara(mesh["beta"], mesh.get("n_iw", N_IW))
-    probe = table.get("stability", True)
-    if not isinstance(probe, bool):
-        if not isinstance(probe, dict):
-            raise InputError(f"`stability` is {probe!r}; give true, false or {{w_max = 1.0}}")
-        window = values.table(probe, "stability", ["w_max"], ["w_max"])
-        w_max = real_number(window["w_max"], "w_max", at_least=0)
-    return Output(
-        kmesh=kmesh,
-        order=one_of(table.get("order", "wk"), "order", ORDERS),
-        w=values.frequencies(table["w"], "w") if "w" in table else None,
-        matsubara=matsubara,
-        unfold=unfold,
-        stability=probe is not False,
-        w_max=w_max,
-    )
+    return Destination(path, group.strip(), OUTPUT_KEYS, overwrite)
 
 
 def _frequencies(sigma: Any, output: Output) -> np.ndarray | Frequencies | None:
     """Where the result is judged and drawn: on the real axis, if the job or the input is there."""
     while isinstance(sigma, dict | list) and sigma:
         sigma = next(iter(sigma.values())) if isinstance(sigma, dict) else sigma[0]
-    if output.w is not None or not isinstance(sigma, Poles):
+    if output.w is not None or getattr(sigma, "_frequencies", True):
         return output.w
     if output.matsubara is None:
         raise InputError(
@@ -138,8 +130,8 @@ def _frequencies(sigma: Any, output: Output) -> np.ndarray | Frequencies | None:
 def _summary(result: Any) -> str:
     """The report, without the warnings that were printed as they arose, and equal blocks once."""
     blocks: dict[str, list[str | None]] = {}
-    for name, solution in solutions_of(result).items():
-        blocks.setdefault(str(replace(solution.report, warnings=())), []).append(name)
+    for name, block in result_blocks(result).items():
+        blocks.setdefault(str(replace(block.report, warnings=())), []).append(name)
     return "\n".join(
         text
         if names == [None]
@@ -149,14 +141,129 @@ def _summary(result: Any) -> str:
     )
 
 
-def _stability(result: Any, output: Output, team: Team) -> str:
-    solutions = solutions_of(result)
+def _stability(result: Any, output: Output, ranks: Ranks) -> str:
+    blocks = result_blocks(result)
     if not output.stability:
         text = "not checked"
-    elif all(solution.problem.expansion is None for solution in solutions.values()):
+    elif all(block.expansion is None for block in blocks.values()):
         text = "does not apply: there is no expansion to vary"
     else:
         window = "" if output.w_max is None else f" for |w| <= {output.w_max:g}"
-        figure = stability(list(solutions.values()), output.w_max, team)
-        text = f"{figure:.2g}{window} (0 is best; above {LIMIT:g} is doubtful)"
-    return "stability".ljust(LABEL_WIDTH + (0 if None in solutions else 2)) + text
+        figure = stability(list(blocks.values()), output.w_max, ranks)
+        text = f"{figure:.2g}{window} (0 is best; above {STABILITY_LIMIT:g} is doubtful)"
+    return "stability".ljust(LABEL_WIDTH + (0 if None in blocks else 2)) + text
+
+
+def demo(directory: str, ranks: Ranks) -> None:
+    """Copy the job and its input into `directory`, and run it there."""
+    data = files("triqs_liouvillian") / "_data"
+    bundled = {name: (data / name).read_bytes() for name in _INPUTS}
+    job = read_job(str(data / _JOB))
+    outputs = [job.output["archive"], *(figure["file"] for figure in job.figures)]
+    first = Path(directory).expanduser()
+    if first.exists() and not first.is_dir():
+        raise InputError(f"{directory!r} is a file; name a directory for the demo")
+    folders = itertools.chain([first], (first / f"demo-{n}" for n in itertools.count(2)))
+    folder = next(folder for folder in folders if _is_free(folder, bundled, outputs))
+    if folder != first:
+        print(f"{first} holds edited or other files, which stay; the demo goes to {folder}")
+    for name, content in bundled.items():
+        if not (folder / name).exists():
+            check_writable(str(folder / name))
+            store(str(folder / name), content)
+    print("2x2 CDMFT of the doped Hubbard model: U = 8, t' = -0.3, t'' = 0.2, doping 0.065")
+    run(read_job(str(folder / _JOB)), ranks)
+    print(f"edit or copy {folder / _JOB}, and start it with `triqs-liouvillian run`")
+
+
+def _is_free(folder: Path, bundled: dict[str, bytes], outputs: list[str]) -> bool:
+    """Whether the demo would replace nothing in `folder` but its own output."""
+    present = [name for name in (*bundled, *outputs) if os.path.lexists(folder / name)]
+    unchanged = all(
+        (folder / name).is_file() and (folder / name).read_bytes() == bundled[name]
+        for name in present
+        if name in bundled
+    )
+    return unchanged and (_JOB in present or not set(present) & set(outputs))
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A checked figure: `function` with its `arguments`, for the file at `path`."""
+
+    path: str
+    function: Callable[..., Any]
+    arguments: Table
+    dpi: float
+
+    def drawn(self, result: Any) -> bytes:
+        """The content of the file."""
+        from matplotlib import pyplot
+
+        pyplot.switch_backend("agg")
+        before, content = set(pyplot.get_fignums()), io.BytesIO()
+        try:
+            self.function(result, **self.arguments)
+            pyplot.gcf().savefig(content, format=_format(self.path), dpi=self.dpi)
+        except (TypeError, ValueError) as error:  # Matplotlib, too, judges what the user typed
+            message = getattr(error, "message", Message(str(error)))
+            raise InputError(message.about(f"figure {self.path!r}: ")) from error
+        finally:
+            for number in set(pyplot.get_fignums()) - before:
+                pyplot.close(number)
+        return content.getvalue()
+
+
+def figures_of(job: Job, overwrite: bool, taken: list[str]) -> list[Figure]:
+    """The job's figures, with their keys and files checked. The files `taken` serve other ends."""
+    figures, used = [], set(map(os.path.realpath, taken))
+    for number, table in enumerate(job.figures, 1):
+        with concerning(f"figure {number}: "):
+            figures.append(figure := _figure(job, table))
+            if os.path.realpath(figure.path) in used:
+                raise InputError(f"the job uses {figure.path!r} twice; choose another `file`")
+            used.add(os.path.realpath(figure.path))
+            check_writable(figure.path)
+            if os.path.exists(figure.path) and not overwrite:
+                raise InputError(
+                    f"{figure.path!r} exists already; choose another `file`, or use $overwrite",
+                    overwrite=True,
+                )
+    return figures
+
+
+def store(path: str, content: bytes) -> None:
+    """Write a whole file in one step."""
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        file.write(content)
+
+
+def _figure(job: Job, table: Any) -> Figure:
+    from .. import plot
+
+    given = {key.strip().lower(): table[key] for key in table} if isinstance(table, dict) else {}
+    if "kind" not in given:
+        raise InputError(f"a [[figure]] table needs a `kind`, one of {', '.join(plot.__all__)}")
+    kind = one_of(given["kind"], "kind", plot.__all__)
+    function = getattr(plot, kind)
+    _, *parameters = inspect.signature(function).parameters.values()
+    names = [parameter.name for parameter in parameters if parameter.name != "ax"]
+    arguments = known_keys(table, ["kind", "file", "dpi", *names], f"kind {kind!r}")
+    del arguments["kind"]
+    path = job.file(arguments.pop("file", f"{kind}.png"), "file")
+    _format(path)
+    dpi = real_number(arguments.pop("dpi", _DPI), "dpi", at_least=10)
+    within_limit(dpi, _MAX_DPI, "dots an inch", "lower `dpi`, or write a PDF")
+    for parameter in parameters:
+        if parameter.annotation in (bool, bool | None):
+            flag(arguments, parameter.name)
+    if "w" in arguments:
+        arguments["w"] = literal(arguments["w"], "w")
+    return Figure(path, function, arguments, dpi)
+
+
+def _format(path: str) -> str:
+    ending = os.path.splitext(path)[1][1:].lower().replace("jpeg", "jpg")
+    if ending not in _FORMATS:
+        raise InputError(f"`file` is {path!r}, but must end in .{', .'.join(_FORMATS)}")
+    return ending

@@ -1,18 +1,19 @@
 """Cellular DMFT: a cluster with open boundaries, whose translates tile the lattice."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from .._errors import InputError, finite_array, one_of
-from .._limits import MAX_CLUSTER_SIZE, within_limit
-from .._linalg import read_only
-from .base import Geometry, Harmonics, Kind, SiteSymmetry
-from .folding import Folding
-from .pair_average import PairAverage, disagreement
-from .point_group import hopping_symmetries
-from .supercell import Supercell
+from .._base.checks import exposed, finite_array, one_of
+from .._base.errors import InputError, Message
+from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, TYPED, within_limit
+from .._base.linalg import read_only
+from .cluster import ASYMMETRY, Geometry, Harmonics, Kind, SiteSymmetry
+from .lattice import Folding, Lattice, Supercell, cos_and_sin
+from .symmetry import hopping_symmetries
 
 
 class CDMFT(Geometry):
@@ -85,20 +86,12 @@ class CDMFT(Geometry):
             name: PairAverage(self._lattice, placements, name) for name in {"site", self._average}
         }
 
-    @property
-    def supercell(self) -> np.ndarray:
-        """The superlattice vectors as rows."""
-        return self._supercell.matrix
-
-    @property
-    def sites(self) -> np.ndarray:
-        """The sites in the cluster's order, (n_sites, dimension), or one such list an orbital."""
-        return self._sites
-
-    @property
-    def average(self) -> str:
-        """How pairs of sites are averaged."""
-        return self._average
+    supercell: np.ndarray = exposed("_supercell.matrix", "The superlattice vectors as rows.")
+    sites: np.ndarray = exposed(
+        "_sites",
+        "The sites in the cluster's order, (n_sites, dimension), or one such list an orbital.",
+    )
+    average: str = exposed("_average", "How pairs of sites are averaged.")
 
     def __repr__(self) -> str:
         return (
@@ -160,23 +153,19 @@ class CDMFT(Geometry):
         )
 
     def _harmonics(self, kind: Kind) -> Harmonics:
-        if kind == "step":
-            raise InputError(
-                "scheme 'none' is DCA's step function, and CDMFT has no patches; "
-                "use 'liouvillian', 'sigma', 'cumulant' or 'green'"
-            )
         return self._maps["site" if kind == "causal" else self._average]
 
     def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
         if len(self._superlattices) > 1:
             placements = [folding.sites for folding in self._superlattices]
             ordered = samples[:, self._order[:, None], self._order]
-            if (share := disagreement(placements, ordered)) > 0.03:
-                doubts.append(
+            if (share := disagreement(placements, ordered)) > ASYMMETRY:
+                cause = (
                     f"the self-energy and its mirror image differ by {share:.0%} on the bonds that "
-                    "both hold, and that part is averaged away; check the order of `sites`, or "
-                    "pass `symmetrize=False` if the state has no such mirror"
+                    "both hold, and that part is averaged away"
                 )
+                cure = "check the order of `sites`, or pass $symmetrize if the state has no mirror"
+                doubts.append(Message(cause, cure, symmetrize=False))
         return np.eye(len(self._order))[None, self._order]
 
     def _displacements(self) -> np.ndarray:
@@ -219,3 +208,80 @@ def _checked_sites(sites: ArrayLike | None, supercell: Supercell, n_orbitals: in
             "sites for all orbitals, or one for each"
         )
     return read_only(np.array([supercell.checked_sites(own) for own in points]))
+
+
+class PairAverage:
+    """The harmonics 1, cos(2 pi k.d) and sin(2 pi k.d) over a cluster's displacements d.
+
+    Each of `placements`, (M, n, dimension), lays the cluster on the lattice: it gives the cell of
+    each row of the cluster matrix. The pairs of all placements are pooled.
+    """
+
+    def __init__(self, lattice: Lattice, placements: Sequence[np.ndarray], average: str) -> None:
+        m, n, ndim = placements[0].shape
+        displacements, element = _elements(placements)
+        taken = np.ones(len(element), dtype=bool)
+        if average == "center":
+            positions = (
+                np.array(placements) @ lattice.units + lattice.orbital_positions[:, None, :ndim]
+            )
+            rows = positions.reshape(len(placements), m * n, ndim)
+            rows -= rows.mean(axis=1, keepdims=True)
+            distance = np.linalg.norm(rows[:, :, None] + rows[:, None], axis=-1).ravel()
+            nearest = np.full(element.max() + 1, np.inf)
+            np.minimum.at(nearest, element, distance)
+            # Orbital positions are often typed with few digits, and must not break a tie.
+            taken = distance <= nearest[element] + TYPED * distance.max()
+        pairs = n * len(placements) if average == "site" else np.bincount(element, taken)[element]
+
+        self.positive = average == "site" or n * len(placements) == 1
+        # Sorted displacements come in the order -d_last, ..., -d_1, 0, d_1, ..., d_last.
+        self.displacements = displacements[len(displacements) // 2 + 1 :]
+        self._m = m
+        self._average = sparse.csr_matrix(
+            (taken / pairs, (element, np.arange(len(element)) % (m * n) ** 2)),
+            shape=(len(displacements) * m * m, (m * n) ** 2),
+        )
+
+    def table(self, q: np.ndarray) -> np.ndarray:
+        """(1, ..., d, d) -> (n_harmonics, ..., M, M)."""
+        flat = self._average @ q.reshape(-1, q.shape[-1] ** 2).T
+        zero = len(self.displacements)
+        by_step = np.moveaxis(flat.reshape(2 * zero + 1, self._m, self._m, flat.shape[1]), -1, 1)
+        forward, backward = by_step[zero + 1 :], by_step[:zero][::-1]
+        table = np.concatenate([by_step[[zero]], forward + backward, 1j * (forward - backward)])
+        return table.reshape(len(table), *q.shape[1:-2], self._m, self._m)
+
+    def weights(self, k: np.ndarray) -> np.ndarray:
+        """(n_k, dimension) -> (n_k, n_harmonics)."""
+        return np.hstack([np.ones((len(k), 1)), cos_and_sin(k, self.displacements)])
+
+
+def disagreement(placements: Sequence[np.ndarray], samples: np.ndarray) -> float:
+    """How far the placements' means of `samples` (n, d, d) differ, on the bonds that they share."""
+    displacements, element = _elements(placements)
+    m, values = len(placements[0]), samples.reshape(len(samples), -1).T
+    sums = np.zeros((len(placements), len(displacements) * m * m, len(samples)), dtype=complex)
+    counts = np.zeros((*sums.shape[:2], 1))
+    for total, count, own in zip(sums, counts, element.reshape(len(sums), -1), strict=True):
+        np.add.at(total, own, values)
+        np.add.at(count, own, 1)
+    means = sums / np.maximum(counts, 1)
+    differences = (means - means[0]) * (counts * counts[0] > 0)
+    # A Hartree term, however large, is the same in every placement.
+    varying = means[0].reshape(len(displacements), m, m, -1).copy()
+    on_site = varying[len(displacements) // 2]
+    on_site -= np.eye(m)[..., None] * np.einsum("aaz->az", on_site).mean(axis=1)[:, None, None]
+    size = np.linalg.norm(varying) + PRINTED * np.linalg.norm(means[0])
+    return float(max(map(np.linalg.norm, differences)) / (size or 1))
+
+
+def _elements(placements: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted displacements, and each pair's index into (displacement, orbital, orbital)."""
+    m, n, ndim = placements[0].shape
+    cells = np.reshape(placements, (len(placements), m * n, ndim))
+    steps = (cells[:, None] - cells[:, :, None]).reshape(-1, ndim)
+    displacements, which = np.unique(steps, axis=0, return_inverse=True)
+    orbital = np.arange(m * n) // n
+    element = (which.reshape(-1, m * n, m * n) * m + orbital[:, None]) * m + orbital
+    return displacements, element.ravel()

@@ -6,28 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, one_of, warn
-from .._linalg import dagger, read_only
+from .._base.checks import exposed, one_of
+from .._base.errors import InputError, warn
+from .._base.limits import EXACT, TINY
+from .._base.linalg import dagger, read_only
 from . import form_factors as fit
-from .base import Geometry, Harmonics, Kind, SiteSymmetry
-from .lattice import as_momenta, plane_waves
-from .patches import (
-    NAMED,
-    Patches,
-    Polygons,
-    WignerSeitz,
-    cluster_momenta,
-    match_momenta,
-    require_rectangular,
-)
-from .point_group import hopping_symmetries, orbit, shells
-from .supercell import Supercell
-from .tiling import checked_polygons, nesting, polygon_momenta
-from .weights import SectorWeights
+from . import patches as tiling
+from .cluster import Geometry, Harmonics, Kind, SectorWeights, SiteSymmetry
+from .lattice import Supercell, as_momenta, plane_waves
+from .patches import NAMED, Patches, Polygons, WignerSeitz
+from .symmetry import hopping_symmetries, orbit, shells
 
 #: The shares of the self-energy between patches that are worth a doubt, and a refusal.
 _DOUBTFUL_MISFIT = 1e-3
 _REFUSED_MISFIT = 0.05
+_SINGLE = 1e-7  # the rounding of a solver that works in single precision
 
 
 class DCA(Geometry):
@@ -111,7 +104,7 @@ class DCA(Geometry):
         super().__init__(lattice, nambu)
         self._kind = one_of(form_factors, "form_factors", ["canonical", "modified", "pointwise"])
         self._fast_weights = one_of(fast_weights, "fast_weights", ["positive", "form_factors"])
-        if _are_polygons(patches, self._lattice.ndim):
+        if tiling.are_polygons(patches, self._lattice.ndim):
             self._set_polygons(patches, momenta, sites)
         else:
             self._set_cluster(patches, momenta, sites)
@@ -126,10 +119,10 @@ class DCA(Geometry):
                 "`sites` is given, but polygons belong to no periodic cluster; leave it out, and "
                 "give the self-energy patch by patch"
             )
-        polygons = checked_polygons(patches, self._lattice.units)
+        polygons = tiling.checked_polygons(patches, self._lattice.units)
         self._patches: Patches = polygons
         self._patching: Any = polygons.outlines
-        self._momenta = polygon_momenta(polygons, momenta, central=self._kind == "pointwise")
+        self._momenta = tiling.polygon_momenta(polygons, momenta, central=self._kind == "pointwise")
         self._sites: np.ndarray | None = None
         self._cluster: Supercell | None = None
 
@@ -137,10 +130,10 @@ class DCA(Geometry):
         units = self._lattice.units
         name = one_of(patches, "patches", NAMED) if isinstance(patches, str) else None
         if name:
-            require_rectangular(units, name)
+            tiling.require_rectangular(units, name)
         cluster = Supercell(NAMED[name][0] if name else patches, len(units), "patches")
-        exact = cluster_momenta(cluster)
-        order, shifts = match_momenta(momenta, exact)
+        exact = tiling.cluster_momenta(cluster)
+        order, shifts = tiling.match_momenta(momenta, exact)
         self._momenta = exact[order] + shifts
         self._cluster, self._sites = cluster, read_only(cluster.checked_sites(sites))
         self._patching = name or cluster.matrix
@@ -183,10 +176,7 @@ class DCA(Geometry):
                 f"{max(missing)} and any other missing images unless that is meant",
             )
 
-    @property
-    def n_patches(self) -> int:
-        """The number of patches."""
-        return self._n_sectors
+    n_patches: int = exposed("_n_sectors", "The number of patches.")
 
     @property
     def momenta(self) -> np.ndarray:
@@ -209,10 +199,10 @@ class DCA(Geometry):
         """The lattice vectors of the form factors' Fourier series, shortest first."""
         return read_only(self._vectors.view())
 
-    @property
-    def condition(self) -> float:
-        """The condition number of the equations for the form factors; a few at most is good."""
-        return self._condition
+    condition: float = exposed(
+        "_condition",
+        "The condition number of the equations for the form factors; a few at most is good.",
+    )
 
     def form_factors(self, k: ArrayLike) -> np.ndarray:
         """alpha[k, K], (n_k, n_patches), for reduced `k` (n_k, dimension). A row sums to one."""
@@ -236,11 +226,12 @@ class DCA(Geometry):
             raise InputError(
                 f"the self-energy is {samples.shape[-1]}x{samples.shape[-1]}, but {n} patch(es) "
                 f"with {m} orbital(s) need {n * m}x{n * m}; check `patches`, or join blocks with "
-                "`blocks=`"
+                "$blocks",
+                blocks=...,
             )
         readings = {"a matrix in the patches": np.eye(n * m, dtype=complex)}
         misfits = {"a matrix in the patches": _misfit(samples, n)}
-        if self._sites is not None and max(misfits.values()) > 1e-12:
+        if self._sites is not None and max(misfits.values()) > EXACT:
             u = np.kron(np.eye(m), plane_waves(self._momenta, -self._sites) / np.sqrt(n))
             readings["the cluster's real-space matrix"] = u
             misfits["the cluster's real-space matrix"] = _misfit(u @ samples @ dagger(u), n)
@@ -297,12 +288,6 @@ class DCA(Geometry):
         }
 
 
-def _are_polygons(patches: Any, ndim: int) -> bool:
-    """Whether `patches` is nested too deeply for a supercell matrix, or in 1D holds intervals."""
-    depth = nesting(patches)
-    return depth > 2 or (ndim == 1 and depth == 2 and (len(patches), len(patches[0])) != (1, 1))
-
-
 def _values(momenta: np.ndarray, keeping: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The harmonics at the patch momenta, averaged over the operations that keep each patch.
 
@@ -326,7 +311,7 @@ def _misfit(samples: np.ndarray, n_patches: int) -> float:
     local = np.kron(np.einsum("apbp->ab", blocks) / n_patches, np.eye(n_patches))
 
     length = np.linalg.norm
-    rounding = 1e-7 * length(static) + np.finfo(float).tiny
+    rounding = _SINGLE * length(static) + TINY
     static_share = length(static[between]) / (length(static - local) + length(dynamic) + rounding)
     dynamic_share = length(dynamic[between]) / (length(dynamic) + rounding)
     return float(max(static_share, dynamic_share))

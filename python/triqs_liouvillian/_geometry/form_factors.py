@@ -10,10 +10,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, finite_array
-from .._limits import MAX_CLUSTER_SIZE, within_limit
-from .lattice import unpadded
-from .point_group import orbit, reduced_basis, shells, shortest_vectors, symmetric_metric
+from .._base.checks import finite_array
+from .._base.errors import InputError
+from .._base.limits import EPS, MAX_CLUSTER_SIZE, PRINTED, within_limit
+from .lattice import cos_and_sin, unpadded
+from .symmetry import orbit, reduced_basis, shells, shortest_vectors, symmetric_metric
 
 #: Lattice vectors (n, dimension) -> their columns of Phi, (n_patches, n).
 Conditions = Callable[[np.ndarray], np.ndarray]
@@ -22,6 +23,7 @@ Conditions = Callable[[np.ndarray], np.ndarray]
 BAD_CONDITION = 10.0
 #: Above this one, rounding would spoil the patch averages.
 _SINGULAR = 1e6
+_CLEARLY = 1.5  # a smaller gain in the condition number may be chance
 
 
 class FormFactors:
@@ -36,12 +38,11 @@ class FormFactors:
     @property
     def positive(self) -> bool:
         """Whether the constant outweighs all other terms, so that no value can be negative."""
-        return bool((np.abs(self._psi).sum(axis=0) <= self._constant + 1e-14).all())
+        return bool((np.abs(self._psi).sum(axis=0) <= self._constant + EPS).all())
 
     def __call__(self, k: np.ndarray) -> np.ndarray:
         """(n_k, dimension) -> (n_k, n_patches)."""
-        phases = 2 * np.pi * (k @ self._vectors.T)
-        terms = np.hstack([np.cos(phases), np.sin(phases)])
+        terms = cos_and_sin(k, self._vectors)
         return self._constant + terms @ np.vstack([self._psi.real, -self._psi.imag])
 
 
@@ -88,7 +89,7 @@ def shortest_harmonics(
     steps = symmetric_metric(np.linalg.inv(reduced_basis(metric)), group)
     choices = [orbit(_by_shells(conditions, n_patches, m), group) for m in (metric, steps)]
     by_length, by_steps = (np.linalg.cond(conditions(vectors)) for vectors in choices)
-    return choices[1] if by_length > 1.5 * by_steps else choices[0]
+    return choices[1] if by_length > _CLEARLY * by_steps else choices[0]
 
 
 def _by_shells(conditions: Conditions, n_patches: int, metric: np.ndarray) -> np.ndarray:
@@ -105,7 +106,7 @@ def _by_shells(conditions: Conditions, n_patches: int, metric: np.ndarray) -> np
             new = columns[index] - span @ (span.conj().T @ columns[index])
             u, values, vh = np.linalg.svd(new, full_matrices=False)
             strong = values > weakest
-            chosen.append(shell[np.linalg.norm(vh[strong], axis=0) > 1e-6])
+            chosen.append(shell[np.linalg.norm(vh[strong], axis=0) > PRINTED])
             span = np.hstack([span, u[:, strong]])
             if span.shape[1] >= n_patches:
                 return np.vstack(chosen)

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, finite_array, real_number
-from .._limits import MAX_HARMONICS, within_limit
-from .._linalg import read_only
-from .base import Geometry, Harmonics, Kind
+from .._base.checks import exposed, finite_array, real_number
+from .._base.errors import InputError
+from .._base.limits import MAX_HARMONICS, ROUNDING, TYPED, within_limit
+from .._base.linalg import read_only
+from .cluster import Geometry, Harmonics, Kind, SectorWeights
 from .lattice import as_momenta, plane_waves
-from .point_group import integer_box, orbit
-from .weights import SectorWeights
+from .symmetry import METRIC_TOLERANCE, integer_box, orbit
 
 
 class FourierSeries(Geometry):
@@ -60,28 +60,24 @@ class FourierSeries(Geometry):
         waves = plane_waves(mesh, vectors)
         overlap = np.abs(waves.conj().T @ waves) / len(mesh)
         # On a regular mesh, two harmonics are either orthogonal or the same function.
-        if (np.minimum(overlap, 1 - overlap) > 1e-3).any():
+        if (np.minimum(overlap, 1 - overlap) > TYPED).any():
             raise InputError(
                 "`k` is no regular mesh over the whole zone; complete it, or pass "
                 "`inversion=True` if it is the half from which k -> -k gives the rest"
             )
         length = np.linalg.norm(vectors @ self._lattice.units, axis=1)
         same = overlap > 0.5
-        kept = ~(same & (length < length[:, None] * (1 - 1e-9))).any(axis=1)
+        kept = ~(same & (length < length[:, None] * (1 - ROUNDING))).any(axis=1)
         self._vectors = read_only(vectors[kept])
         shared = same[np.ix_(kept, kept)].sum(axis=1)
         self._series = np.zeros((kept.sum(), self._n_sectors), dtype=complex)
         np.add.at(self._series.T, source, waves[:, kept].conj() / (shared * len(mesh)))
 
-    @property
-    def momenta(self) -> np.ndarray:
-        """The k points, (n_k, dimension)."""
-        return self._k
-
-    @property
-    def harmonics(self) -> np.ndarray:
-        """The lattice vectors that are kept: those within the cutoff that the mesh resolves."""
-        return self._vectors
+    momenta: np.ndarray = exposed("_k", "The k points, (n_k, dimension).")
+    harmonics: np.ndarray = exposed(
+        "_vectors",
+        "The lattice vectors that are kept: those within the cutoff that the mesh resolves.",
+    )
 
     def __repr__(self) -> str:
         return f"<FourierSeries: {len(self._k)} k points, {len(self._vectors)} lattice vectors>"
@@ -105,7 +101,7 @@ class FourierSeries(Geometry):
                     f"`cutoff` must be a length, or vectors of {len(units)} integer(s)"
                 )
             return orbit(np.vstack([given, 0 * given[:1]]), np.eye(len(units), dtype=int)[None])
-        radius = real_number(cutoff, "cutoff", at_least=0) * (1 + 1e-4)
+        radius = real_number(cutoff, "cutoff", at_least=0) * (1 + METRIC_TOLERANCE / 2)
         reach = np.floor(radius * np.linalg.norm(np.linalg.inv(units), axis=0))
         within_limit(np.prod(reach + 1), MAX_HARMONICS, "lattice vectors", "lower `cutoff`")
         box = integer_box(reach.astype(int).tolist())
@@ -115,11 +111,6 @@ class FourierSeries(Geometry):
         return (plane_waves(k, self._vectors) @ self._series).real
 
     def _harmonics(self, kind: Kind) -> Harmonics:
-        if kind == "step":
-            raise InputError(
-                "scheme 'none' is DCA's step function; a FourierSeries takes 'liouvillian', "
-                "'sigma' or 'cumulant'"
-            )
         smooth = SectorWeights(self._weights, positive=len(self._vectors) == 1)
         return smooth.made_positive() if kind == "causal" else smooth
 
@@ -127,7 +118,7 @@ class FourierSeries(Geometry):
         size = samples.shape[-1]
         point = np.arange(size) % self._n_sectors
         between_points = np.abs(samples[:, point[:, None] != point]).max(initial=0)
-        if between_points > 1e-9 * np.abs(samples).max():
+        if between_points > ROUNDING * np.abs(samples).max():
             raise InputError("a FourierSeries needs a list with one self-energy for each k point")
         return np.eye(size).reshape(-1, self._n_sectors, size).swapaxes(0, 1)
 

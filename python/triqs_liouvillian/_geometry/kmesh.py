@@ -6,9 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, finite_array
-from .._limits import MAX_MOMENTA, within_limit
+from .._base.checks import finite_array
+from .._base.errors import InputError
+from .._base.limits import MAX_MOMENTA, PRINTED, ROUNDING, within_limit
 from .lattice import Lattice
+
+#: The points along each axis, in 1, 2 and 3 dimensions,, where the user chooses no mesh.
+_DEFAULT_POINTS = {
+    "causality": (192, 24, 12),  # multiples of 12 hold the high-symmetry points
+    "local G": (96, 24, 12),  # the first of a series that is doubled
+    "density": (8192, 192, 40),  # a metal's filling at T = 0 to about 1e-3
+    "contour": (4096, 256, 48),
+    "stability": (96, 24, 10),
+    "comparison": (96, 16, 8),
+    "frequency range": (16, 6, 4),  # of a figure
+    "first job": (128, 32, 12),
+}
+
+
+def default_dims(purpose: str, ndim: int) -> tuple[int, ...]:
+    """The default mesh for this `purpose`."""
+    return (_DEFAULT_POINTS[purpose][ndim - 1],) * ndim
 
 
 def mesh_dims(kmesh: Any, lattice: Lattice) -> tuple[int, ...]:
@@ -56,7 +74,7 @@ class Mesh:
         """Whether ``k @ g.T`` is a point of the mesh for each of its points k."""
         corner_and_steps = np.vstack([np.zeros(len(g)), np.eye(len(g))]) + self.shift
         index = (corner_and_steps / self.dims) @ g.T * self.dims - self.shift
-        return bool(np.abs(index - np.rint(index)).max() < 1e-9)
+        return bool(np.abs(index - np.rint(index)).max() < ROUNDING)
 
 
 def _check_zone(kmesh: Any, lattice: Lattice) -> None:
@@ -66,7 +84,7 @@ def _check_zone(kmesh: Any, lattice: Lattice) -> None:
         )
     ndim = kmesh.bz.ndim
     units = np.asarray(kmesh.bz.lattice.units)[:ndim, :ndim]
-    tolerance = 1e-6 * np.abs(lattice.units).max()
+    tolerance = PRINTED * np.abs(lattice.units).max()
     if ndim != lattice.ndim or np.abs(units - lattice.units).max() > tolerance:
         raise InputError(
             f"`kmesh` belongs to a lattice with units {units.tolist()}, but the result's has "

@@ -1,14 +1,19 @@
-"""A tight-binding model on a Bravais lattice."""
+"""A tight-binding model on a Bravais lattice, and the same model with a larger unit cell."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, finite_array
-from .._linalg import dagger, read_only
+from .._base.checks import exposed, finite_array
+from .._base.errors import InputError
+from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, ROUNDING, within_limit
+from .._base.linalg import dagger, read_only
+from .._kernel.loops import summed
 
 Hoppings = Mapping[tuple[int, ...], np.ndarray]
 
@@ -50,25 +55,17 @@ class Lattice:
         if len(self._names) != m:
             raise InputError(f"`orbital_names` has {len(self._names)} names for {m} orbitals")
 
-    @property
-    def units(self) -> np.ndarray:
-        """The primitive vectors as rows, (dimension, dimension)."""
-        return self._units
+    units: np.ndarray = exposed("_units", "The primitive vectors as rows, (dimension, dimension).")
 
     @property
     def hoppings(self) -> Hoppings:
         """The matrices t(R) by displacement."""
         return MappingProxyType(self._hoppings)
 
-    @property
-    def orbital_positions(self) -> np.ndarray:
-        """The orbitals' positions, (M, 3)."""
-        return self._positions
-
-    @property
-    def orbital_names(self) -> tuple[str, ...]:
-        """One name an orbital; empty where none was given."""
-        return self._names
+    orbital_positions: np.ndarray = exposed("_positions", "The orbitals' positions, (M, 3).")
+    orbital_names: tuple[str, ...] = exposed(
+        "_names", "One name an orbital; empty where none was given."
+    )
 
     @property
     def ndim(self) -> int:
@@ -132,9 +129,14 @@ def plane_waves(k: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def fourier_sum(hoppings: Hoppings, k: np.ndarray, size: int) -> np.ndarray:
     """sum_R hoppings[R] exp(2 pi i k.R), (n_k, size, size)."""
-    displacements = np.reshape(list(hoppings), (len(hoppings), k.shape[1]))
-    matrices = np.reshape(list(hoppings.values()), (len(hoppings), size, size))
-    return np.tensordot(plane_waves(k, displacements), matrices, axes=1)
+    t = np.reshape(list(hoppings.values()), (-1, size, size))
+    return summed(cos_and_sin(k, np.reshape(list(hoppings), (-1, k.shape[1]))), np.r_[t, 1j * t])
+
+
+def cos_and_sin(k: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """cos(2 pi k.R) for all `vectors`, then the sines. It wakes no BLAS threads; see `summed`."""
+    phase = 2 * np.pi * np.einsum("kx,rx->kr", k, vectors)
+    return np.hstack([np.cos(phase), np.sin(phase)])
 
 
 def checked_hoppings(hoppings: Any, ndim: int, name: str) -> dict[tuple[int, ...], np.ndarray]:
@@ -159,8 +161,7 @@ def checked_hoppings(hoppings: Any, ndim: int, name: str) -> dict[tuple[int, ...
     for displacement, matrix in found.items():
         opposite = tuple(-step for step in displacement)
         partner = dagger(found.get(opposite, 0 * matrix))
-        # Wannier90 prints six decimals, so that much mismatch is rounding.
-        if np.abs(matrix - partner).max() > 2e-6 * scale:
+        if np.abs(matrix - partner).max() > 2 * PRINTED * scale:
             fault = "differs" if opposite in found else "is missing"
             raise InputError(
                 f"`{name}` is not Hermitian: the entry at {opposite} must be the conjugate "
@@ -184,7 +185,7 @@ def _checked_units(units: ArrayLike) -> np.ndarray:
             f"as in TRIQS; rotate {vectors.tolist()} there"
         )
     vectors = vectors[:, :ndim]
-    if abs(np.linalg.det(vectors)) <= 1e-10 * np.prod(np.linalg.norm(vectors, axis=1)):
+    if abs(np.linalg.det(vectors)) <= 0.1 * ROUNDING * np.prod(np.linalg.norm(vectors, axis=1)):
         raise InputError(f"`units` {vectors.tolist()} are not linearly independent")
     return vectors
 
@@ -201,3 +202,107 @@ def _checked_positions(positions: ArrayLike | None, n_orbitals: int | None) -> n
             f"{n_orbitals}x{n_orbitals}; give one row an orbital"
         )
     return read_only(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+
+
+class Supercell:
+    """The superlattice spanned by the rows of an integer matrix."""
+
+    def __init__(self, vectors: ArrayLike, ndim: int, name: str = "supercell") -> None:
+        matrix = np.atleast_2d(finite_array(vectors, name, int))
+        if matrix.shape != (ndim, ndim):
+            raise InputError(
+                f"`{name}` has shape {matrix.shape}, but a {ndim}D lattice needs {ndim} vector(s) "
+                f"of {ndim} integer(s), such as {(2 * np.eye(ndim, dtype=int)).tolist()}"
+            )
+        self.matrix = matrix
+        self.n_sites = round(abs(np.linalg.det(matrix)))
+        if self.n_sites == 0:
+            raise InputError(f"the vectors of `{name}` {matrix.tolist()} are not independent")
+        within_limit(self.n_sites, MAX_CLUSTER_SIZE, "sites", f"check `{name}`")
+        self._adjugate = np.rint(np.linalg.inv(matrix) * self.n_sites).astype(int)
+
+    def split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(cells, rest) with ``points = cells @ matrix + rest``, and rest inside the cell."""
+        cells = (points @ self._adjugate) // self.n_sites
+        return cells, points - cells @ self.matrix
+
+    def default_sites(self) -> np.ndarray:
+        """The lattice points inside the cell, first coordinate slowest, as ``TBSuperLattice``."""
+        ndim = len(self.matrix)
+        sites = np.zeros((1, ndim), dtype=int)
+        steps = np.vstack([sites, np.eye(ndim, dtype=int)])
+        while len(sites) < self.n_sites:
+            sites = np.unique(self.split((sites[:, None] + steps).reshape(-1, ndim))[1], axis=0)
+        return sites
+
+    def checked_sites(self, sites: ArrayLike | None) -> np.ndarray:
+        """`sites` as (n_sites, dimension), refused unless their translates tile the lattice."""
+        if sites is None:
+            return self.default_sites()
+        given, ndim = finite_array(sites, "sites", int), len(self.matrix)
+        if (points := unpadded(given, ndim)) is None:
+            raise InputError(f"`sites` has shape {given.shape}; give {ndim} integer(s) a site")
+        if len(points) != self.n_sites:
+            raise InputError(
+                f"`sites` lists {len(points)} site(s), but the supercell {self.matrix.tolist()} "
+                f"holds {self.n_sites}; correct one of them"
+            )
+        seen: dict[tuple[int, ...], list[int]] = {}
+        for point, rest in zip(points.tolist(), self.split(points)[1].tolist(), strict=True):
+            if tuple(rest) in seen:
+                raise InputError(
+                    f"`sites` do not tile the lattice: {seen[tuple(rest)]} and {point} differ by a "
+                    f"vector of the supercell {self.matrix.tolist()}; correct one of them"
+                )
+            seen[tuple(rest)] = point
+        return points
+
+    def locate(self, points: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(cells, index) with ``points = cells @ matrix + sites[index]``."""
+        site_cells, site_rests = self.split(sites)
+        number = {tuple(rest): i for i, rest in enumerate(site_rests.tolist())}
+        cells, rests = self.split(points)
+        index = np.array([number[tuple(rest)] for rest in rests.tolist()])
+        return cells - site_cells[index], index
+
+    def fold(self, lattice: Lattice, sites: np.ndarray) -> Lattice:
+        """`lattice` with this cell as its unit cell.
+
+        `sites` (M, n_sites, dimension) are the cells of each orbital. The new orbital index is
+        ``site + n_sites * orbital``.
+        """
+        m, n = lattice.n_orbitals, self.n_sites
+        hoppings: dict[tuple[int, ...], np.ndarray] = defaultdict(
+            lambda: np.zeros((m * n, m * n), dtype=complex)
+        )
+        for displacement, matrix in lattice.hoppings.items():
+            for a, b in np.argwhere(matrix):
+                cells, index = self.locate(sites[a] + displacement, sites[b])
+                for site, cell in enumerate(cells.tolist()):
+                    hoppings[tuple(cell)][site + n * a, index[site] + n * b] += matrix[a, b]
+        positions = np.repeat(lattice.orbital_positions, n, axis=0)
+        positions[:, : lattice.ndim] += sites.reshape(m * n, -1) @ lattice.units
+        names = [f"{name}{site}" for name in lattice.orbital_names for site in range(n)]
+        return Lattice(self.matrix @ lattice.units, hoppings, positions, names)
+
+
+class Folding:
+    """`original` with `cell` as its unit cell; `sites` (M, n, dimension) places each orbital."""
+
+    def __init__(self, original: Lattice, cell: Supercell, sites: np.ndarray) -> None:
+        self.original, self.cell, self.sites = original, cell, sites
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        """The folded lattice, whose orbital index is ``site + n * orbital``."""
+        return self.cell.fold(self.original, self.sites)
+
+    def momenta(self, k: np.ndarray) -> np.ndarray:
+        """Reduced momenta of the original lattice, in the folded lattice's coordinates."""
+        return k @ self.cell.matrix.T
+
+    def bloch_states(self, k: np.ndarray) -> np.ndarray:
+        """V (n_k, n M, M), the original Bloch states at `k`: ``V^+ G V`` unfolds a function."""
+        m, n, _ = self.sites.shape
+        phases = np.exp(2j * np.pi * np.einsum("asx,kx->kas", self.sites, k)) / np.sqrt(n)
+        return np.einsum("kas,ab->kasb", phases, np.eye(m)).reshape(len(k), m * n, m)

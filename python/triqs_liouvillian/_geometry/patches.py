@@ -1,28 +1,28 @@
-"""Tilings of the Brillouin zone, and the ones that are built in."""
+"""Tilings of the Brillouin zone: those that are built in, and the user's own."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from .._errors import InputError, finite_array
-from .lattice import plane_waves, unpadded
-from .point_group import (
-    METRIC_TOLERANCE,
-    integer_box,
-    point_group,
-    reduced_basis,
-    shortest_vectors,
-    squared_lengths,
-    symmetric_metric,
-)
-from .polytope import Convex, interval, plane_wave_average, trapezoids, wigner_seitz
-from .supercell import Supercell
+from .._base.checks import finite_array
+from .._base.errors import InputError
+from .._base.limits import EPS, EXACT, MAX_CLUSTER_SIZE, PRINTED, ROUNDING, TYPED, within_limit
+from . import symmetry
+from .lattice import Supercell, plane_waves, unpadded
+from .polytope import Convex, centroid, interval, plane_wave_average, trapezoids, wigner_seitz
 
 #: For each patch, the corners (n, dimension) of each of its pieces.
 Outlines = Sequence[Sequence[np.ndarray]]
+
+_MAX_CORNERS = 20_000  # the test for overlaps takes their square
+_MAX_WIDTH = 64  # of one piece, in zones
+_ON_BORDER = 1e-11  # in reduced coordinates: the rounding of a polygon's faces
 
 
 class Patches(ABC):
@@ -33,8 +33,8 @@ class Patches(ABC):
     cells: Sequence[Sequence[Convex]]
 
     def __init__(self, units: np.ndarray) -> None:
-        self._lattice_group = point_group(units)
-        self.metric = symmetric_metric(units, self._lattice_group)
+        self._lattice_group = symmetry.point_group(units)
+        self.metric = symmetry.symmetric_metric(units, self._lattice_group)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -53,7 +53,7 @@ class Patches(ABC):
         for row, cells in zip(distance, self.cells, strict=True):
             for cell in cells:
                 np.minimum(row, cell.distance(k), out=row)
-        touching = distance <= distance.min(axis=0) + 1e-11
+        touching = distance <= distance.min(axis=0) + _ON_BORDER
         return np.ascontiguousarray((touching / touching.sum(axis=0)).T)
 
     def symmetries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +62,7 @@ class Patches(ABC):
         permuting, keeping = [], []
         for g in self._lattice_group:
             distance, image = tree.query(self._fingerprints(g).view(float))
-            if distance.max() < 1e-7:
+            if distance.max() < 0.1 * PRINTED:
                 permuting.append(g)
                 if (image == np.arange(len(self))).all():
                     keeping.append(g)
@@ -79,7 +79,7 @@ class Polygons(Patches):
             [cell for piece in pieces for cell in _convex_cells(piece, f"patch {index}")]
             for index, pieces in enumerate(outlines)
         ]
-        self._probes = shortest_vectors(self.metric, 2 * len(outlines) + 40)
+        self._probes = symmetry.shortest_vectors(self.metric, 2 * len(outlines) + 40)
 
     def simplices(self, index: int) -> np.ndarray:
         """The simplices that fill one patch."""
@@ -94,7 +94,7 @@ class Polygons(Patches):
 
 def _convex_cells(piece: np.ndarray, name: str) -> list[Convex]:
     cells = trapezoids(piece, name) if piece.shape[1] == 2 else [interval(piece.min(), piece.max())]
-    if sum(cell.volume for cell in cells) < 1e-12:
+    if sum(cell.volume for cell in cells) < EXACT:
         raise InputError(f"{name} has a piece of no size, {piece.tolist()}; remove or correct it")
     return cells
 
@@ -107,7 +107,9 @@ class WignerSeitz(Patches):
         self._cluster, self._momenta = cluster, momenta
         metric = np.linalg.inv(self.metric)
         spacing = np.linalg.inv(cluster.matrix).T
-        self._cell = wigner_seitz(reduced_basis(spacing @ metric @ spacing.T) @ spacing, metric)
+        self._cell = wigner_seitz(
+            symmetry.reduced_basis(spacing @ metric @ spacing.T) @ spacing, metric
+        )
         self.cells = [[self._cell.shifted(momentum)] for momentum in momenta]
         self.outlines = [[cell.corners] for (cell,) in self.cells]
 
@@ -122,12 +124,14 @@ class WignerSeitz(Patches):
         orthogonal otherwise. So these are the shortest harmonics that tell the patches apart.
         """
         matrix = self._cluster.matrix
-        periods = reduced_basis(matrix @ self.metric @ matrix.T) @ matrix
+        periods = symmetry.reduced_basis(matrix @ self.metric @ matrix.T) @ matrix
         sites = self._cluster.default_sites()
         cells = np.rint(sites @ np.linalg.inv(periods)).astype(int)
-        images = sites[:, None] + (integer_box([2] * len(matrix)) - cells[:, None]) @ periods
-        squares = squared_lengths(images, self.metric)
-        return images[squares <= squares.min(axis=1, keepdims=True) * (1 + 1e-9)]
+        images = (
+            sites[:, None] + (symmetry.integer_box([2] * len(matrix)) - cells[:, None]) @ periods
+        )
+        squares = symmetry.squared_lengths(images, self.metric)
+        return images[squares <= squares.min(axis=1, keepdims=True) * (1 + ROUNDING)]
 
     def _fingerprints(self, g: np.ndarray) -> np.ndarray:
         return plane_waves(self._momenta, g)
@@ -161,7 +165,7 @@ def match_momenta(momenta: ArrayLike | None, exact: np.ndarray) -> tuple[np.ndar
     order = distance.argmin(axis=1)
     listed = f"{exact[:16].round(4).tolist()}{' ...' if len(exact) > 16 else ''}"
     for i, patch in enumerate(order):
-        stranger = distance[i, patch] > 1e-3
+        stranger = distance[i, patch] > TYPED
         if stranger or patch in order[:i]:
             fault = "is no patch momentum" if stranger else "repeats an earlier patch"
             raise InputError(
@@ -207,9 +211,138 @@ NAMED = {"star": ([(2, 0), (0, 2)], _star()), "two": ([(1, 1), (1, -1)], _two())
 def require_rectangular(units: np.ndarray, name: str) -> None:
     """Refuse a lattice on which the named patches would not respect the symmetry."""
     lengths = np.linalg.norm(units, axis=1)
-    if len(units) != 2 or abs(units[0] @ units[1]) > METRIC_TOLERANCE * lengths.prod():
+    if len(units) != 2 or abs(units[0] @ units[1]) > symmetry.METRIC_TOLERANCE * lengths.prod():
         raise InputError(
             f"the {name!r} patches need a 2D lattice with perpendicular primitive vectors, but "
             f"`units` are {units.tolist()}; give `patches` as a supercell matrix, such as "
             f"{(2 * np.eye(len(units), dtype=int)).tolist()}"
         )
+
+
+def _nesting(value: Any) -> int:
+    """How many levels of lists lie above the first number, counting no further than five."""
+    depth = 0
+    while depth < 5 and np.iterable(value) and isinstance(value, list | tuple | np.ndarray):
+        depth += 1
+        value = next(iter(value), None)
+    return depth
+
+
+def are_polygons(patches: Any, ndim: int) -> bool:
+    """Whether `patches` is nested too deeply for a supercell matrix, or in 1D holds intervals."""
+    depth = _nesting(patches)
+    return depth > 2 or (ndim == 1 and depth == 2 and (len(patches), len(patches[0])) != (1, 1))
+
+
+def checked_polygons(patches: Any, units: np.ndarray) -> Polygons:
+    """`patches` as `Polygons`, refused unless they cover each point of the zone once."""
+    polygons = Polygons(units, _outlines(patches, len(units)))
+    covered = sum(cell.volume for cells in polygons.cells for cell in cells)
+    units_hint = "corners are in reduced coordinates (0.5 for pi), and need full precision"
+    if covered > 2 + ROUNDING:
+        raise InputError(f"`patches` overlap: they cover {covered:.6g} zones; {units_hint}")
+    overlaps = _overlaps(polygons)
+    if sum(overlaps.values()) > ROUNDING:
+        (first, second), size = max(overlaps.items(), key=lambda item: item[1])
+        who = f"patches {first} and {second}" if first != second else f"parts of patch {first}"
+        raise InputError(
+            f"{who} overlap on {size:.3g} of the zone, counting periodic images; each k must lie "
+            f"in one patch; {units_hint}"
+        )
+    if covered < 1 - ROUNDING:
+        raise InputError(
+            f"`patches` leave a hole of {1 - covered:.3g} of the zone; each k must lie in one "
+            f"patch; {units_hint}"
+        )
+    return polygons
+
+
+def _outlines(patches: Any, ndim: int) -> Outlines:
+    if ndim == 3:
+        raise InputError(
+            "`patches` of a 3D lattice must be a supercell matrix, such as "
+            "[[2, 0, 0], [0, 2, 0], [0, 0, 1]]; polygons serve in one and two dimensions only"
+        )
+    within_limit(len(patches), MAX_CLUSTER_SIZE, "patches", "check `patches`")
+    outlines = []
+    for index, patch in enumerate(patches):
+        # An interval may be written (from, to), or as two corners [[from], [to]].
+        column = ndim == 1 and _nesting(patch) == 2 and len(patch[0]) == 1
+        pieces = [patch] if _nesting(patch) <= ndim or column else patch
+        outlines.append([_piece(piece, ndim, f"patches[{index}]") for piece in pieces])
+    corners = sum(len(piece) for pieces in outlines for piece in pieces)
+    within_limit(corners, _MAX_CORNERS, "corners", "simplify the polygons of `patches`")
+    return outlines
+
+
+def _piece(piece: Any, ndim: int, name: str) -> np.ndarray:
+    corners = finite_array(piece, name)
+    if ndim == 1 and corners.shape in ((2,), (2, 1)):
+        corners = corners.reshape(2, 1)
+    elif ndim == 1 or corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
+        wanted = (
+            "an interval (from, to)" if ndim == 1 else "a polygon of 3 or more corners (k1, k2)"
+        )
+        raise InputError(
+            f"`{name}` holds a piece of shape {corners.shape}; a patch is {wanted}, or a list of "
+            "these"
+        )
+    width = np.ptp(corners, axis=0).max()
+    within_limit(width, _MAX_WIDTH, f"zones spanned by `{name}`", "use reduced coordinates")
+    return corners
+
+
+def _overlaps(polygons: Polygons) -> dict[tuple[int, int], float]:
+    """The size of the region that each pair of patches shares, over all periodic images."""
+    owners = [index for index, cells in enumerate(polygons.cells) for _ in cells]
+    cells = [cell for cells in polygons.cells for cell in cells]
+    low = np.array([cell.corners.min(axis=0) for cell in cells]) + 10 * EPS
+    high = np.array([cell.corners.max(axis=0) for cell in cells]) - 10 * EPS
+    shared: dict[tuple[int, int], float] = defaultdict(float)
+    for i, cell in enumerate(cells):
+        # The reciprocal lattice vectors that make the bounding box of cell j meet that of cell i.
+        first = np.ceil(low[i] - high[: i + 1]).astype(int)
+        last = np.floor(high[i] - low[: i + 1]).astype(int)
+        for j in np.flatnonzero((first <= last).all(axis=1)):
+            for shift in product(*map(range, first[j], last[j] + 1)):
+                if j != i or any(shift):
+                    shared[owners[j], owners[i]] += cell.overlap(cells[j].shifted(np.array(shift)))
+    return shared
+
+
+def polygon_momenta(polygons: Polygons, momenta: ArrayLike | None, central: bool) -> np.ndarray:
+    """One momentum in each patch: the given ones, or else the patches' centres.
+
+    A patch that does not hold its centre, such as a ring, gets some point inside it instead,
+    unless `central` forbids that.
+    """
+    if momenta is None:
+        return np.array([_centre(polygons, index, central) for index in range(len(polygons))])
+    points = checked_momenta(momenta, len(polygons), len(polygons.metric))
+    for index, shares in enumerate(polygons.step(points)):
+        if not shares[index]:
+            raise InputError(
+                f"`momenta`[{index}] = {points[index].tolist()} lies in patch {shares.argmax()}, "
+                f"not in patch {index}; list `patches` and `momenta` both in the order of the "
+                "self-energy, in reduced coordinates (0.5 for pi)"
+            )
+    return points
+
+
+def _centre(polygons: Polygons, index: int, central: bool) -> np.ndarray:
+    trials = []
+    if len(polygons.outlines[index]) == 1:
+        trials.append(centroid(polygons.simplices(index)))
+    # The circular mean joins pieces that the boundary of the zone has cut apart.
+    means = plane_wave_average(polygons.simplices(index), np.eye(len(polygons.metric)))
+    if np.abs(means).min() > PRINTED:
+        trials.append((np.angle(means) / (2 * np.pi)).round(14) % 1)
+    for trial in trials:
+        if min(cell.distance(trial[None])[0] for cell in polygons.cells[index]) < _ON_BORDER:
+            return trial.round(14) + 0.0
+    if central:
+        raise InputError(
+            f"patch {index} does not hold its own centre, so it has no evident momentum for "
+            'form_factors="pointwise"; give `momenta`'
+        )
+    return centroid(max(polygons.cells[index], key=lambda cell: cell.volume).simplices)

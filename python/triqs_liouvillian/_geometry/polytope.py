@@ -7,11 +7,10 @@ from math import factorial
 import numpy as np
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-from .._errors import InputError
-from .point_group import integer_box, squared_lengths
+from .._base.errors import InputError
+from .symmetry import integer_box, squared_lengths
 
-#: Lengths below this, in reduced coordinates, are rounding.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of a length in reduced coordinates
 #: `Convex.distance` looks this far outside, which spans any hole that counts as rounding.
 _MARGIN = 1e-4
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .threads import compiled
+from .loops import compiled
 
 _NEGLIGIBLE = 1e-280  # a square this small is about to lose digits
 

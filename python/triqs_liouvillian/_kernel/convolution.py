@@ -8,8 +8,8 @@ share their nodes. The result is the sum of Faddeeva functions, to about 1e-14 o
 
 import numpy as np
 
-from .blocks import operand
-from .threads import compiled, in_threads
+from .._base.parallel import in_threads
+from .loops import compiled, operand
 
 # In units of the width. The lift multiplies rounding by exp(lift**2 / 2) = 23.
 _LIFT = 2.5

@@ -5,8 +5,7 @@ on all 32 lanes. LLVM splits the lanes over whatever vector registers the proces
 array, such a value can stay in registers from one level of a fraction to the next, and one load of
 a table serves four momenta. Products and sums may fuse; otherwise the arithmetic is IEEE's.
 
-Numba's cache watches only a kernel's own file: delete ``__pycache__`` after editing this one or
-`blocks`.
+Numba's cache watches only a kernel's own file: delete ``__pycache__`` after editing this one.
 """
 
 import operator
@@ -18,13 +17,7 @@ import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.core import cgutils
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    models,
-    register_model,
-    type_callable,
-)
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 N_K, N_Z = 4, 8
 N_LANES = N_K * N_Z

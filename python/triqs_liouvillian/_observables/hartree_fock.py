@@ -8,39 +8,40 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .._errors import InputError, warn, whole_number
+from .._base.checks import whole_number
+from .._base.errors import InputError, warn
+from .._base.limits import TYPED
 from .._geometry.lattice import Lattice, checked_hoppings, plane_waves
-from .._schemes.problem import Problem
-from .._selfenergy.sampled import Matsubara
-from .occupation import Occupation
+from .._schemes.block import Block
+from .density import Occupation
 
 _TOLERANCE = 1e-8  # of the energy scale
-_MAX_STEPS = 100
+_MAX_STEPS = 100  # Anderson mixing converges in a few tens, or not at all
+_PLAUSIBLE = 0.25  # interpolation moves the filling, and so the Hartree term, by far less
 
 
 def hartree_fock(
-    problems: Sequence[Problem],
+    blocks: Sequence[Block],
     interaction: Any,
     beta: float | None,
     degeneracy: int | None,
     kmesh: Any,
-) -> list[Problem]:
+) -> list[Block]:
     """The blocks with their static parts replaced by the self-consistent term.
 
     ``Sigma_ab(R) = delta(R) delta_ab sum_cR' V_ac(R') n_c - V_ab(R) <c^+_b(R) c_a(0)>``, where n_c
     counts all blocks, and the expectation value belongs to the block itself.
     """
-    _check(problems)
-    lattice = problems[0].geometry.lattice
+    _check(blocks)
+    lattice = blocks[0].geometry.lattice
     steps, v = _interaction(interaction, lattice)
     if degeneracy is None:
-        degeneracy = 2 if len(problems) == 1 else 1
+        degeneracy = 2 if len(blocks) == 1 else 1
     copies = whole_number(degeneracy, "degeneracy", at_least=1)
 
-    blocks = [Occupation(replace(problem, static=None), beta) for problem in problems]
-    k = blocks[0].mesh(kmesh)[:]
-    waves = plane_waves(k, steps)
-    old = [problem.cluster_static(k) for problem in problems]
+    fillings = [Occupation(replace(block, static=None), beta) for block in blocks]
+    k = fillings[0].mesh(kmesh)[:]
+    waves, keys = plane_waves(k, steps), list(map(tuple, steps.tolist()))
 
     def series(values: Any) -> np.ndarray:
         """The Fourier coefficients (n_blocks, n_R, M, M) of `values` (n_blocks, n_k, M, M)."""
@@ -49,41 +50,40 @@ def hartree_fock(
     def updated(terms: np.ndarray) -> np.ndarray:
         """One iteration on the Fourier coefficients of the static parts."""
         n_k = [
-            block(k, shift=np.tensordot(waves, term, axes=1) - static)
-            for block, term, static in zip(blocks, terms, old, strict=True)
+            filling(k, replace(block, static=dict(zip(keys, term, strict=True))).static_shift)
+            for filling, block, term in zip(fillings, blocks, terms, strict=True)
         ]
         n = series(n_k)
         new = -v * n
         new[:, 0] += np.diag(v.sum(axis=0) @ np.einsum("saa->a", n[:, 0]).real * copies)
         return new
 
-    start = series(old)
-    scale = max(problems[0].energy_scale, np.abs(v).max())
+    start = series([block.cluster_static(k) for block in blocks])
+    scale = max(blocks[0].energy_scale, np.abs(v).max())
     # At T = 0 the occupation of a mesh moves in steps, and no closer fixed point need exist.
     enough = np.abs(v).max() / len(k) ** 0.75 * (0.2 if beta in (None, np.inf) else 0)
     terms = _fixed_point(updated, start, enough, scale)
     _compare_on_site(start[:, 0], terms[:, 0], np.abs(v).max())
-    keys = list(map(tuple, steps.tolist()))
     return [
         replace(
-            problem,
+            block,
             static=checked_hoppings(dict(zip(keys, term, strict=True)), lattice.ndim, "static"),
         )
-        for problem, term in zip(problems, terms, strict=True)
+        for block, term in zip(blocks, terms, strict=True)
     ]
 
 
-def _check(problems: Sequence[Problem]) -> None:
-    first = problems[0].geometry.lattice
-    for problem in problems:
-        lattice = problem.geometry.lattice
-        if problem.geometry._nambu:
+def _check(blocks: Sequence[Block]) -> None:
+    first = blocks[0].geometry.lattice
+    for block in blocks:
+        lattice = block.geometry.lattice
+        if block.geometry._nambu:
             raise InputError(
                 "the Hartree-Fock loop has no pairing channel, and takes no Nambu block"
             )
-        if problem.unfold:
+        if block.unfold:
             raise InputError("run the Hartree-Fock loop on the enlarged cell, before `unfolded()`")
-        if isinstance(problem.sectors[0], Matsubara):
+        if block.sectors[0]._static is None:
             raise InputError(
                 "the static part of a Matsubara self-energy is not known, and cannot be replaced; "
                 "use real frequencies or poles"
@@ -135,8 +135,8 @@ def _compare_on_site(old: np.ndarray, new: np.ndarray, strength: float) -> None:
     before, after = (np.einsum("saa->sa", term).real for term in (old, new))
     worst = np.unravel_index(np.abs(after - before).argmax(), before.shape)
     if (
-        np.abs(before).max() > 1e-3 * strength
-        and abs(after - before)[worst] > 0.25 * np.abs(before).max()
+        np.abs(before).max() > TYPED * strength
+        and abs(after - before)[worst] > _PLAUSIBLE * np.abs(before).max()
     ):
         warn(
             f"the on-site static term went from the cluster's {before[worst]:.3g} to "

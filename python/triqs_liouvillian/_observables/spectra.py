@@ -1,20 +1,27 @@
-"""Real functions of k and frequency: at given momenta, along a path, and over a plane."""
+"""Real functions of k and frequency: at given momenta, along paths and rays, over a plane."""
 
-from math import prod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, finite_array, one_of, suggestion, warn
-from .._limits import values_within_memory
-from .._linalg import inverse
-from .._schemes.model import Model
-from .._schemes.solution import Solution
-from .._selfenergy.frequencies import Frequencies
-from .plane import Plane
-from .points import Zone
+from .._base.checks import finite_array, one_of, suggestion
+from .._base.errors import InputError, warn
+from .._base.limits import PRINTED
+from .._base.linalg import inverse
+from .._geometry.zone import Plane
+from .._schemes.block import Block
+from .._schemes.propagator import Propagator
+from .._selfenergy.interface import Frequencies
 
-QUANTITIES = ("spectral", "self_energy", "cumulant", "re_green", "re_self_energy")
+#: For each quantity that can be drawn, the matrices whose diagonal it is.
+QUANTITIES: dict[str, Callable[[Propagator, np.ndarray], np.ndarray]] = {
+    "spectral": lambda propagator, k: -propagator.green(k).imag / np.pi,
+    "self_energy": lambda propagator, k: -propagator.self_energy(k).imag,
+    "cumulant": lambda propagator, k: -cumulant(propagator, k).imag / np.pi,
+    "re_green": lambda propagator, k: propagator.green(k).real,
+    "re_self_energy": lambda propagator, k: propagator.self_energy(k).real,
+}
 UNDAMPED = (
     "part of the spectrum has no width on this grid, because eta and Im Sigma both vanish there, "
     "so A misses or overstates it; give `interpolate` a small `broadening`"
@@ -22,6 +29,10 @@ UNDAMPED = (
 
 #: The default number of points along the side of a map.
 MAP_SIZE = 301
+
+_SAMPLES = 257  # along each ray
+_CANDIDATES = 4  # the highest sample need not belong to the highest peak, if that is narrow
+_ZOOMS = 12  # each by a factor of three, which ends at 1e-8 of the ray
 
 
 class Cut(NamedTuple):
@@ -55,11 +66,11 @@ class ZoneMap(NamedTuple):
     causal: np.ndarray
 
 
-def chosen_orbitals(model: Model, orbitals: Any) -> np.ndarray:
+def chosen_orbitals(propagator: Propagator, orbitals: Any) -> np.ndarray:
     """The indices that numbers or names stand for; by default all but Nambu's holes."""
     if orbitals is None:
-        return np.flatnonzero(model.charges > 0)
-    names, found = model.lattice.orbital_names, []
+        return np.flatnonzero(propagator.charges > 0)
+    names, found = propagator.lattice.orbital_names, []
     several = np.iterable(orbitals) and not isinstance(orbitals, str)
     for orbital in orbitals if several else [orbitals]:
         if isinstance(orbital, str):
@@ -76,109 +87,130 @@ def chosen_orbitals(model: Model, orbitals: Any) -> np.ndarray:
     return np.array(found)
 
 
-def on_real_axis(solution: Solution) -> Solution:
-    """`solution`, unless its frequencies are complex."""
-    if not solution.frequencies.real:
+def on_real_axis(block: Block) -> Block:
+    """`block`, unless its frequencies are complex."""
+    if not block.frequencies.real:
         raise InputError(
             "a spectrum needs real frequencies, and this result's are complex; go back with "
             "`result.at(w)`, or continue a Matsubara self-energy analytically first"
         )
-    return solution
+    return block
 
 
-def at_frequency(solution: Solution, w: Any) -> Solution:
-    """`solution` at the one frequency `w`."""
+def at_frequency(block: Block, w: Any) -> Block:
+    """`block` at the one frequency `w`."""
     frequencies = Frequencies.points(w)
     if len(frequencies.w) != 1:
         raise InputError(f"`w` holds {len(frequencies.w)} frequencies; give one")
-    return solution.at(frequencies)
+    return block.at(frequencies)
 
 
-def cumulant(model: Model, k: np.ndarray) -> np.ndarray:
+def cumulant(propagator: Propagator, k: np.ndarray) -> np.ndarray:
     """``M = [z + mu - Sigma_k]^-1``, (n_k, n_z, M, M)."""
-    m = model.lattice.n_orbitals
-    values = _empty((len(k), len(model.z), m, m), complex)
-    for batch in model.batches(len(k)):
-        values[batch] = inverse(model.shifted_z(model.charges) - model.self_energy(k[batch]))
-    return values
+    return propagator.batched(
+        lambda k: inverse(propagator.z_plus_mu() - propagator.self_energy(k)), k
+    )
 
 
 def evaluate(
-    model: Model, k: np.ndarray, quantity: str, orbitals: Any, summed: bool = True
+    propagator: Propagator, k: np.ndarray, quantity: str, orbitals: Any, summed: bool = True
 ) -> np.ndarray:
     """The diagonal of `quantity` at `orbitals`, (n_k, n_z, n_orbitals), or its sum."""
-    quantity = one_of(quantity, "quantity", QUANTITIES)
-    index = chosen_orbitals(model, orbitals)
-    values = _empty((len(k), len(model.z), 1 if summed else len(index)), float)
-    for batch in model.batches(len(k)):
-        diagonal = _elements(model, k[batch], quantity)[..., index, index]
-        values[batch] = diagonal.sum(axis=-1, keepdims=True) if summed else diagonal
-    return values[..., 0] if summed else values
+    elements = QUANTITIES[one_of(quantity, "quantity", QUANTITIES)]
+    index = chosen_orbitals(propagator, orbitals)
+
+    def diagonal(k: np.ndarray) -> np.ndarray:
+        values = elements(propagator, k)[..., index, index]
+        return values.sum(axis=-1) if summed else values
+
+    return propagator.batched(diagonal, k)
 
 
-def is_causal(model: Model, k: np.ndarray) -> np.ndarray:
+def is_causal(propagator: Propagator, k: np.ndarray) -> np.ndarray:
     """Whether Im Sigma_k has no eigenvalue of the wrong sign beyond rounding, (n_k, n_z)."""
-    causal = np.ones((len(k), len(model.z)), dtype=bool)
-    for batch in model.batches(0 if model.causal else len(k)):
-        causal[batch] = model.largest_im_sigma(k[batch])[1]
-    return causal
+    if propagator.causal:
+        return np.ones((len(k), len(propagator.z)), dtype=bool)
+    return propagator.batched(lambda k: propagator.largest_im_sigma(k)[1], k)
 
 
-def along_path(solution: Solution, points: Any, quantity: str, orbitals: Any, n_k: int) -> Cut:
+def along_path(block: Block, points: Any, quantity: str, orbitals: Any, n_k: int) -> Cut:
     """`quantity` along the path through `points`."""
-    path, model = Zone.of(solution.problem).path(points, n_k), solution.model
-    values = evaluate(model, path.k, quantity, orbitals)
-    _check_width(solution, path.k, quantity, values)
-    return Cut(*path, solution.frequencies.w, values, is_causal(model, path.k))
-
-
-def plane_through(solution: Solution, center: Any, normal: Any) -> Plane:
-    """The plane through the point `center`."""
-    return Zone.of(solution.problem).plane(center, normal)
+    path, propagator = block.zone.path(points, n_k), block.propagator
+    values = evaluate(propagator, path.k, quantity, orbitals)
+    _check_width(block, path.k, quantity, values)
+    return Cut(*path, block.frequencies.w, values, is_causal(propagator, path.k))
 
 
 def over_plane(
-    solution: Solution, plane: Plane, quantity: str, orbitals: Any, n_k: int, quadrant: bool
+    block: Block, plane: Plane, quantity: str, orbitals: Any, n_k: int, quadrant: bool
 ) -> ZoneMap:
     """`quantity` over `plane`, for a solution at one frequency."""
     x, y, k = plane.grid(n_k, quadrant)
-    flat, model = k.reshape(-1, k.shape[-1]), solution.model
-    values, causal = evaluate(model, flat, quantity, orbitals), is_causal(model, flat)
-    _check_width(solution, flat, quantity, values)
+    flat, propagator = k.reshape(-1, k.shape[-1]), block.propagator
+    values, causal = evaluate(propagator, flat, quantity, orbitals), is_causal(propagator, flat)
+    _check_width(block, flat, quantity, values)
     return ZoneMap(x, y, k, plane.outline, *(q.reshape(k.shape[:2]) for q in (values, causal)))
 
 
-def _check_width(solution: Solution, k: np.ndarray, quantity: str, values: np.ndarray) -> None:
+def _check_width(block: Block, k: np.ndarray, quantity: str, values: np.ndarray) -> None:
     """Warn if a real G leaps through a pole between neighbours in `k`: A has a delta peak there."""
-    model, scale = solution.model, solution.problem.energy_scale
-    if model.z.imag.all() or one_of(quantity, "quantity", QUANTITIES) != "spectral":
+    propagator, scale = block.propagator, block.energy_scale
+    if propagator.z.imag.all() or one_of(quantity, "quantity", QUANTITIES) != "spectral":
         return
-    w = solution.frequencies.w
+    w = block.frequencies.w
     # A peak holds at most one state an orbital, so this height means it is narrower than a step.
     step = np.abs(np.gradient(w.real)) if len(w) > 1 else 0.0
-    if (values * step > 0.5 * model.lattice.n_orbitals).any():
+    if (values * step > 0.5 * propagator.lattice.n_orbitals).any():
         warn(UNDAMPED)
         return
-    empty = np.abs(values) * scale < 1e-6
+    empty = np.abs(values) * scale < PRINTED
     if empty.any():
-        real = evaluate(model, k, "re_green", None) * scale
+        real = evaluate(propagator, k, "re_green", None) * scale
         sign = np.sign(real) * (empty & (np.abs(real) > 5))
         if (sign[1:] * sign[:-1] < 0).any():
             warn(UNDAMPED)
 
 
-def _elements(model: Model, k: np.ndarray, quantity: str) -> np.ndarray:
-    """Matrices whose diagonal is `quantity`."""
-    if quantity == "spectral":
-        return -model.green(k).imag / np.pi
-    if quantity == "re_green":
-        return model.green(k).real
-    if quantity == "cumulant":
-        return -cumulant(model, k).imag / np.pi
-    sigma = model.self_energy(k)
-    return -sigma.imag if quantity == "self_energy" else sigma.real
+class RayMaxima(NamedTuple):
+    """For each `angle` in degrees, the largest A as `values`, and the reduced `k` where it lies."""
+
+    angle: np.ndarray
+    k: np.ndarray
+    values: np.ndarray
 
 
-def _empty(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    values_within_memory(shape[0], shape[1], prod(shape[2:]))
-    return np.empty(shape, dtype)
+def default_center(block: Block) -> str:
+    """The corner of a square or rectangular zone, round which hole sheets close; else Gamma."""
+    return {"square": "M", "rectangular": "S"}.get(block.zone.kind, "Γ")
+
+
+def ray_maxima(block: Block, center: Any, angles: Any, normal: Any, orbitals: Any) -> RayMaxima:
+    """The maxima for a solution at one frequency."""
+    plane = block.zone.plane(default_center(block) if center is None else center, normal)
+    if angles is None:
+        angles = np.linspace(0, 90, 91) if len(plane.outline) == 4 else np.linspace(0, 360, 181)
+    angles = np.atleast_1d(finite_array(angles, "angles"))
+    if angles.ndim != 1 or not angles.size:
+        raise InputError(f"`angles` has shape {angles.shape}, but must be a list of degrees")
+    directions = np.column_stack([np.cos(np.radians(angles)), np.sin(np.radians(angles))])
+    rays = plane.momenta(plane.xy(plane.center) + plane.reach(directions)[:, None] * directions)
+    rays -= plane.center
+
+    def spectral(share: np.ndarray) -> np.ndarray:
+        """A at these shares (n_angles, ...) of each ray's length."""
+        k = plane.center + np.einsum("a...,ax->a...x", share, rays)
+        values = evaluate(block.propagator, k.reshape(-1, k.shape[-1]), "spectral", orbitals)
+        return values.reshape(share.shape)
+
+    values = spectral(np.tile(np.linspace(0, 1, _SAMPLES), (len(angles), 1)))
+    padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
+    peaks = np.where((values >= padded[:, :-2]) & (values >= padded[:, 2:]), values, -np.inf)
+    step = 1 / (_SAMPLES - 1)
+    best = np.argsort(-peaks, axis=1)[:, :_CANDIDATES] * step
+    for _ in range(_ZOOMS):
+        step /= 3
+        trials = np.clip(best[..., None] + step * np.arange(-2, 3), 0, 1)
+        best = np.take_along_axis(trials, spectral(trials).argmax(axis=-1)[..., None], -1)[..., 0]
+    values = spectral(best)
+    share = np.take_along_axis(best, values.argmax(axis=1)[:, None], axis=1)
+    return RayMaxima(angles, plane.center + share * rays, values.max(axis=1))

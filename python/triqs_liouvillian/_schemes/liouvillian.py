@@ -1,136 +1,214 @@
 """Liouvillian interpolation: the continued fraction with its coefficients taken at k."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from .._base.errors import Choice, InputError, Message
+from .._base.linalg import strengths
+from .._expansion.chain import ClusterChain
+from .._expansion.lanczos import Chain, Gaussian, exact_levels, lanczos_chain
+from .._expansion.log_chain import LogChain, as_continua, continuum_chain, scales, with_defaults
 from .._kernel.convolution import GaussianConvolution
-from .._kernel.fraction import continued_fraction
-from .._selfenergy.fraction import chain_poles
+from .._kernel.loops import continued_fraction
+from .._selfenergy.fraction import ContinuedFraction
+from .._selfenergy.from_green import compressed
 from .._selfenergy.poles import Poles
-from .coefficients import ChainTables
-from .model import Model
+from .block import Block, Scheme
+from .propagator import Propagator
+
+_CHECKED_POINTS = 512  # so many frequencies test the chain of a discrete spectrum,
+_CHECKED_BYTES = 2**26  # and so much memory goes to the cluster's own fast modes for a continuum
+_REBUILD_LIMIT = 1e-6  # the fraction is an identity, so more than this is amplified rounding
+_MISSED_LIMIT = 0.5  # of a level's weight; a smaller share moves no spectrum visibly
+_FAINT = 1e-10  # of the weight: such a pole does not show in Sigma, but does in its deep levels
 
 
-@dataclass(frozen=True, eq=False)
-class ChainModel(Model):
-    """A model with the levels `chain`, whose fraction is evaluated at `argument`, (n_z,).
+class LiouvillianScheme(Scheme):
+    """Expands Sigma as a continued fraction, and interpolates its coefficients."""
 
-    The argument is z, less whatever height the expansion has absorbed into its fast modes.
-    """
+    noncausal_cure = "use the default, non-negative weights for the fast modes"
 
-    chain: ChainTables
-    argument: np.ndarray
+    def obstacle(self, block: Block) -> str | None:
+        if block.beta is None:
+            return None
+        return (
+            "needs real frequencies, and this self-energy is on the Matsubara axis: continue it "
+            "analytically first (with triqs_maxent's SigmaContinuator, for instance)"
+        )
 
-    @property
-    def scratch_per_k(self) -> int:
-        return super().scratch_per_k + 2 * self.chain.n_levels * self.lattice.n_orbitals**2
+    def configured(self, block: Block, doubts: list[str]) -> Block:
+        expansion = block.expansion
+        if block.gaussian is not None and not block.geometry._harmonics("causal").positive:
+            raise InputError(
+                "Gaussian broadening needs poles of positive weight, which $fast_weights does not "
+                "give; leave that out, or use `eta`",
+                fast_weights="form_factors",
+            )
+        if block.has_poles:
+            as_given = expansion is None and isinstance(block.sectors[0], ContinuedFraction)
+            return block if as_given else replace(block, expansion=expansion or Chain())
+        if isinstance(expansion, Chain):
+            if expansion.depth is None:
+                raise InputError(
+                    "the plain chain of a sampled self-energy never ends; give $expansion, or "
+                    "leave the expansion out for the logarithmic chain",
+                    expansion=Choice.CHAIN_OF_DEPTH,
+                )
+            return block
+        if block.gaussian is not None:
+            raise InputError(
+                "Gaussian broadening needs the expansion `Chain`; use $expansion, or only `eta`",
+                expansion=Choice.CHAIN,
+            )
+        if block.grid is None and block.eta == 0:
+            cause = "$expansion samples poles at w + i eta"
+            raise InputError(cause, "it needs `eta` above zero", expansion=Choice.LOG_CHAIN)
+        if block.grid is None and getattr(expansion, "static", None) is not None:
+            raise InputError("poles carry their static part; leave `static` out")
+        grids, m = as_continua(block.sectors, block.eta), block.geometry.lattice.n_orbitals
+        return replace(block, expansion=with_defaults(expansion or LogChain(), grids, m))
 
-    def _with_static(self, static: np.ndarray, fraction: Callable[..., np.ndarray]) -> np.ndarray:
-        """`static` plus ``fraction()``, which lies within the chain's orbitals."""
-        if self.chain.space.whole:
-            return fraction(static=static)
-        sigma = self.chain.space.on_lattice(fraction())
-        sigma += static[:, None]
-        return sigma
+    def prepared(
+        self, block: Block, z: np.ndarray, doubts: list[str] | None = None
+    ) -> tuple[Block, dict[str, Any]]:
+        if doubts is None:
+            return replace(block, chain=_chain_for(block, z)), {}
+        if block.has_poles:
+            block = replace(block, chain=_chain_for(block, z))
+            z, checked = (
+                z[:: 1 + len(z) // _CHECKED_POINTS] + 1j * block.gaussian_width,
+                slice(None),
+            )
+        else:
+            assert block.expansion is not None
+            size = len(scales(block.expansion)) * len(block.sectors) * block.sectors[0].size ** 2
+            checked = slice(None, None, 1 + 16 * len(z) * size // _CHECKED_BYTES)
+        chain, sigma, again, missed = input_and_rebuilt(block, z, checked)
+        error = float(np.abs(again - sigma).max() / (np.abs(sigma).max() or 1))
+        doubts += _expansion_doubts(block, chain, error, missed)
+        figures = {"levels": chain.n_levels, "rebuild_error": error}
+        if block.has_poles and block.expansion is not None:
+            figures["faint_poles"] = sum(map(_faint_poles, block.sectors))
+        return replace(block, chain=chain), figures
+
+    def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
+        chain, harmonics = _chain_for(block, z), block.geometry._harmonics("causal")
+        scratch = 2 * chain.n_levels * free.lattice.n_orbitals**2
+        if block.gaussian is not None and chain.remainders:
+            fraction, n_nodes = _broadened_fraction(chain, z, block.gaussian)
+            scratch += n_nodes * free.lattice.n_orbitals**2
+        else:
+            chain = chain.with_fast(z, chain.ending_table(z)) if block.has_poles else chain
+
+            def fraction(e: np.ndarray, t: np.ndarray, weights: np.ndarray, static: Any) -> Any:
+                weights = weights[:, chain.used]
+                return continued_fraction(chain.argument, e, t, chain.fast, weights, static=static)
+
+        def self_energy(k: np.ndarray) -> np.ndarray:
+            static, e, t = chain.at(k)
+            if not e.shape[-1]:
+                return np.repeat(static[:, None], len(z), axis=1)
+            if chain.whole:
+                return np.asarray(fraction(e, t, harmonics.weights(k), static))
+            return chain.on_lattice(fraction(e, t, harmonics.weights(k), None)) + static[:, None]
+
+        causal = not chain.fast.size or harmonics.positive
+        return replace(free, function=self_energy, causal=causal, scratch=scratch)
 
 
-@dataclass(frozen=True, eq=False)
-class FractionModel(ChainModel):
-    """The chain with the harmonics `fast` (n_fast, len(used), n_z, m, m) of its last F_n.
-
-    Of the geometry's causal harmonics, only those numbered in `used` differ from zero.
-    """
-
-    fast: np.ndarray
-    used: np.ndarray
-
-    @property
-    def causal(self) -> bool:
-        return not self.fast.size or self.geometry._harmonics("causal").positive
-
-    def self_energy(self, k: np.ndarray) -> np.ndarray:
-        static, e, t = self.chain.for_kernel(k)
-        if not e.shape[-1]:
-            return np.repeat(static[:, None], len(self.z), axis=1)
-        weights = self.geometry._harmonics("causal").weights(k)[:, self.used]
-        fraction = partial(continued_fraction, self.argument, e, t, self.fast, weights)
-        return self._with_static(static, fraction)
+def input_and_rebuilt(
+    block: Block, z: np.ndarray, checked: slice = slice(None)
+) -> tuple[ClusterChain, np.ndarray, np.ndarray, tuple[float, float]]:
+    """The chain at `z`, the input and its own fraction at ``z[checked]``, and `Level.missed`."""
+    sigma = block.unbroadened().cluster_sigma(z)
+    if block.has_poles:
+        chain = _chain_for(block, z)
+        return chain, sigma, chain.rebuilt(chain.ending(z), z), (0.0, 0.0)
+    assert block.expansion is not None
+    grids, argument = as_continua(block.sectors, block.eta), z - 1j * block.eta
+    found = continuum_chain(block.geometry, grids, block.expansion, argument, sigma, checked)
+    return found[0], sigma[:, checked], *found[1:]
 
 
-@dataclass(frozen=True, eq=False)
-class DiscreteChain:
-    """The levels `chain`, ended by one discrete remainder a sector."""
-
-    chain: ChainTables
-    remainders: tuple[Poles, ...]
-
-    def modes(self, z: np.ndarray) -> list[np.ndarray]:
-        """What ends the chain of each sector at `z`, as its one fast mode; none if nothing does."""
-        if not any(remainder.energies.size for remainder in self.remainders):
-            return []
-        return [np.stack([remainder(z) for remainder in self.remainders])]
-
-    @cached_property
-    def _remainder_table(self) -> tuple[np.ndarray, np.ndarray]:
-        energies = np.concatenate([remainder.energies for remainder in self.remainders])
-        size, start = self.remainders[0].size, 0
-        weights = np.zeros((len(self.remainders), len(energies), size, size), dtype=complex)
-        for sector, remainder in enumerate(self.remainders):
-            stop = start + len(remainder.energies)
-            weights[sector, start:stop], start = remainder.weights, stop
-        return energies, self.chain.space.table(weights, "causal")
-
-    def _remainder_at(self, k: np.ndarray) -> Poles:
-        energies, table = self._remainder_table
-        harmonics = self.chain.space.geometry._harmonics("causal")
-        weights = np.tensordot(harmonics.weights(k[None])[0], table, axes=1)
-        values, vectors = np.linalg.eigh(weights)
-        pole, mode = np.nonzero(values > 0)
-        return Poles(energies[pole], vectors[pole, :, mode].T * np.sqrt(values[pole, mode]))
-
-    def poles(self, k: np.ndarray) -> Poles:
-        """Sigma at one `k`."""
-        (static,), (e,), (t,) = self.chain.at(k[None])
-        if not e.shape[-1]:
-            return Poles([], np.zeros((len(static), 0)), static)
-        energies, couplings = chain_poles(e, t, self._remainder_at(k))
-        return Poles(energies, self.chain.space.orbitals @ couplings, static)
+def _chain_for(block: Block, z: np.ndarray) -> ClusterChain:
+    """The block's own chain if that serves the frequencies `z`, and else a new one."""
+    if block.has_poles:
+        assert not isinstance(block.expansion, LogChain)
+        return block.chain or lanczos_chain(block.geometry, block.sectors, block.expansion)
+    known = block.chain and block.chain.restricted(z - 1j * block.eta)
+    return known or input_and_rebuilt(block, z, slice(0))[0]
 
 
-@dataclass(frozen=True, eq=False)
-class GaussianModel(ChainModel):
-    """The chain at each k, with all beyond `exact` levels broadened by Gaussians of `width`."""
+def _broadened_fraction(
+    chain: ClusterChain, z: np.ndarray, gaussian: Gaussian
+) -> tuple[Callable[..., Any], int]:
+    """The fraction with all beyond its exact levels convolved, and how many nodes that takes."""
+    convolution = GaussianConvolution(z, gaussian.width)
+    ending = chain.ending_table(convolution.nodes)
+    n = exact_levels(chain.n_levels, chain.remainders or (), gaussian)
 
-    discrete: DiscreteChain
-    exact: int
-    width: float
+    def fraction(e: np.ndarray, t: np.ndarray, weights: np.ndarray, static: Any) -> Any:
+        tail = continued_fraction(convolution.nodes, e[:, n:], t[:, n:], ending, weights)
+        top = z, e[:, :n], t[:, :n], np.zeros(0), weights
+        return continued_fraction(*top, static=static, end=convolution(tail))
 
-    @property
-    def causal(self) -> bool:
-        return True
+    return fraction, len(convolution.nodes)
 
-    @property
-    def scratch_per_k(self) -> int:
-        return super().scratch_per_k + len(self._convolution.nodes) * self.lattice.n_orbitals**2
 
-    @cached_property
-    def _convolution(self) -> GaussianConvolution:
-        return GaussianConvolution(self.argument, self.width)
+def _faint_poles(poles: Poles) -> int:
+    weights = strengths(compressed(poles.energies, poles.couplings)[1])
+    return int(np.count_nonzero(weights < _FAINT * weights.sum()))
 
-    @cached_property
-    def _remainder(self) -> np.ndarray:
-        """The harmonics of what ends the chain, at the nodes, (0 or 1, n_harmonics, ...)."""
-        modes = self.discrete.modes(self._convolution.nodes)
-        return np.array([self.chain.space.table(mode, "causal") for mode in modes], order="C")
 
-    def self_energy(self, k: np.ndarray) -> np.ndarray:
-        static, e, t = self.chain.for_kernel(k)
-        weights, n = self.geometry._harmonics("causal").weights(k), self.exact
-        nodes = self._convolution.nodes
-        tail = continued_fraction(nodes, e[:, n:], t[:, n:], self._remainder, weights)
-        top = self.argument, e[:, :n], t[:, :n], np.zeros(0), weights
-        fraction = partial(continued_fraction, *top, end=self._convolution(tail))
-        return self._with_static(static, fraction)
+def _expansion_doubts(
+    block: Block, chain: ClusterChain, error: float, missed: tuple[float, float]
+) -> Iterator[str]:
+    """Warnings about a chain that gives its input back to `error`."""
+    if not error <= _REBUILD_LIMIT:
+        yield (
+            f"the continued fraction gives its input back only to {error:.1e}; "
+            "the self-energy is nearly singular at some frequency, so take it at a larger eta"
+        )
+    n_sectors, levels, size, _ = chain.e.shape
+    if not size:
+        return
+    local = n_sectors * block.geometry._n_sites == 1
+    if missed[0] > _MISSED_LIMIT and not local:
+        yield (
+            f"Im Sigma nearly vanishes near w = {missed[1]:.3g}, where {missed[0]:.0%} of one "
+            "level's weight falls between grid points and cannot disperse; take the self-energy at "
+            "an eta of two grid steps or more, for instance with `Sampled.broadened(eta)`"
+        )
+    plain = block.expansion if isinstance(block.expansion, Chain) else None
+    left = sum(len(remainder.energies) for remainder in chain.remainders or ())
+    if not levels and not local:
+        yield (
+            f"the self-energy has no spectral weight on some {block.geometry._site_words[0]} "
+            "or combination of them, so its continued fraction has no level and Sigma itself was "
+            "interpolated; no pole of it can disperse"
+        )
+    elif plain and not block.has_poles:
+        yield Message(
+            f"a plain chain of {levels} level(s) leaves the low-energy structure in its remainder, "
+            "which is interpolated like Sigma itself",
+            "a shallow chain can close a Mott gap, so compare with $expansion",
+            expansion=Choice.LOG_CHAIN,
+        )
+    elif plain and not local and levels != plain.depth and left > n_sectors * levels * size:
+        yield Message(
+            f"some orbital or symmetry block runs out of poles after {levels} level(s), which ends "
+            f"the chain for all and leaves {left} poles to be interpolated like Sigma itself",
+            "that can close a Mott gap, so use $expansion",
+            expansion=Choice.LOG_CHAIN,
+        )
+    if block.gaussian is not None:
+        kept = exact_levels(levels, chain.remainders or (), block.gaussian)
+        if kept < block.gaussian.levels:
+            cause = (
+                f"the chain has only {levels} level(s), so the Gaussian broadening keeps {kept} "
+                f"exact and not {block.gaussian.levels}"
+            )
+            yield Message(cause, "set $levels", levels=kept)

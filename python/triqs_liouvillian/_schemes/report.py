@@ -2,10 +2,14 @@
 
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._expansion.parameters import Chain, LogChain
+from .._expansion.lanczos import Chain
+from .._expansion.log_chain import LogChain
+from .._geometry.kmesh import default_dims, mesh_points
+from .propagator import Propagator
 
 #: How the doubt about a result's causality starts; a comparison shows it in its table instead.
 NOT_CAUSAL = "the result is not causal"
@@ -66,10 +70,10 @@ class Report:
             "expansion": self.expansion,
             "levels": self.levels,
             "static part": None if self.static is None else _summary(self.static),
-            "input rebuilt to": _formatted(self.rebuild_error),
-            "Kramers-Kronig error": _formatted(self.kramers_kronig_error),
-            "non-causal weight removed": _formatted(self.noncausal_weight),
-            "error of the poles": _formatted(self.pole_error),
+            "input rebuilt to": self.rebuild_error,
+            "Kramers-Kronig error": self.kramers_kronig_error,
+            "non-causal weight removed": self.noncausal_weight,
+            "error of the poles": self.pole_error,
             "faint poles": (
                 f"{self.faint_poles}, which affect the fine structure; compare with LogChain"
                 if self.faint_poles
@@ -82,7 +86,9 @@ class Report:
             ),
         }
         lines = [
-            f"{name:<{LABEL_WIDTH}}{value}" for name, value in rows.items() if value is not None
+            name.ljust(LABEL_WIDTH) + (f"{value:.2g}" if isinstance(value, float) else str(value))
+            for name, value in rows.items()
+            if value is not None
         ]
         lines += [
             textwrap.fill(
@@ -96,8 +102,28 @@ class Report:
         return "\n".join(lines)
 
 
-def _formatted(value: float | None) -> str | None:
-    return None if value is None else f"{value:.2g}"
+def causality(propagator: Propagator, cure: str, doubts: list[str]) -> dict[str, Any]:
+    """Search a mesh for positive Im Sigma_k, unless the scheme rules that out."""
+    if propagator.causal:
+        return {}
+    lattice, z = propagator.lattice, propagator.z
+    k = mesh_points(
+        [n // min(2, lattice.n_orbitals) for n in default_dims("causality", lattice.ndim)]
+    )
+    worst, where, violated = -np.inf, "", False
+    for batch in propagator.batches(len(k)):
+        im, causal = propagator.largest_im_sigma(k[batch])
+        violated |= not causal.all()
+        if im.max() > worst:
+            i, j = np.unravel_index(im.argmax(), im.shape)
+            frequency = f"{z[j].real:.3g}" if z.real.any() else f"{z[j].imag:.3g}i"
+            worst, where = float(im[i, j]), f"k = {k[batch][i].round(3).tolist()}, w = {frequency}"
+    if violated:
+        doubts.append(
+            f"{NOT_CAUSAL}: Im Sigma_k reaches {worst:+.3g} at {where}, so A(k, w) "
+            f"can be negative; {cure}"
+        )
+    return {"causal": not violated, "max_im_sigma": worst}
 
 
 def _summary(static: np.ndarray) -> str:

@@ -1,90 +1,104 @@
-"""The schemes that interpolate a function of frequency: Sigma, the cumulant or G."""
+"""The schemes that carry a function of frequency to the lattice: Sigma, the cumulant or G."""
 
-from abc import abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from .._geometry.folding import Folding
-from .._kernel.dyson import projected_inverse
-from .._kernel.sums import summed
-from .._linalg import inverse
-from .model import GreenFirst, Model, dispersion, negative_inverse
+from .._base.linalg import inverse
+from .._geometry.cluster import interpolant
+from .._geometry.dca import DCA
+from .._geometry.lattice import Folding
+from .._kernel.loops import projected_resolvent
+from .block import Block, Scheme
+from .propagator import Propagator, negative_inverse
 
 
-@dataclass(frozen=True, eq=False)
-class SmoothModel(Model):
-    """Interpolates a function of the cluster's `sigma`, (n_sectors, n_z, d, d)."""
+class SigmaScheme(Scheme):
+    """Interpolates Sigma itself."""
 
-    sigma: np.ndarray
-
-    @property
-    def causal(self) -> bool:
-        return self.geometry._harmonics("smooth").positive
-
-    @abstractmethod
-    def _on_cluster(self) -> np.ndarray:
-        """That function."""
-
-    @cached_property
-    def _table(self) -> np.ndarray:
-        table = self.geometry._harmonics("smooth").table(self._on_cluster())
-        return np.ascontiguousarray(table, complex)
-
-    def _at(self, k: np.ndarray) -> np.ndarray:
-        return summed(self.geometry._harmonics("smooth").weights(k), self._table)
+    def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
+        harmonics = block.geometry._harmonics("smooth")
+        self_energy = interpolant(harmonics, block.cluster_sigma(z))
+        return replace(free, function=self_energy, causal=harmonics.positive)
 
 
-class SigmaModel(SmoothModel):
-    """Interpolates `sigma` itself."""
+class CumulantScheme(Scheme):
+    """Interpolates ``M = [z + mu - Sigma]^-1``, and sets ``Sigma_k = z + mu - M_k^-1``."""
 
-    def _on_cluster(self) -> np.ndarray:
-        return self.sigma
+    def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
+        harmonics = block.geometry._harmonics("smooth")
+        on_cluster = inverse(free.z_plus_mu(block.geometry._n_sites) - block.cluster_sigma(z))
+        cumulant = interpolant(harmonics, on_cluster)
 
-    def self_energy(self, k: np.ndarray) -> np.ndarray:
-        return self._at(k)
+        def self_energy(k: np.ndarray) -> np.ndarray:
+            sigma = negative_inverse(cumulant(k))
+            sigma += free.z_plus_mu()
+            return sigma
 
-
-class CumulantModel(SmoothModel):
-    """Interpolates ``M = [z + mu - sigma]^-1``, and sets ``Sigma_k = z + mu - M_k^-1``."""
-
-    def _on_cluster(self) -> np.ndarray:
-        return inverse(self.shifted_z(np.repeat(self.charges, self.geometry._n_sites)) - self.sigma)
-
-    def self_energy(self, k: np.ndarray) -> np.ndarray:
-        sigma = negative_inverse(self._at(k))
-        sigma += self.shifted_z(self.charges)
-        return sigma
+        return replace(free, function=self_energy, causal=harmonics.positive)
 
 
-@dataclass(frozen=True, eq=False)
-class GreenModel(GreenFirst):
-    """The superlattice's G, with every cluster carrying `sigma`, between the Bloch states at k."""
+class GreenScheme(Scheme):
+    """The superlattice's G, with every cluster carrying Sigma, between the Bloch states at k."""
 
-    sigma: np.ndarray
+    harmonics = "causal"
 
-    @property
-    def causal(self) -> bool:
-        return True
+    def obstacle(self, block: Block) -> str | None:
+        if block.geometry._superlattices:
+            return None
+        return "sums over a CDMFT superlattice, which this geometry lacks"
 
-    @property
-    def scratch_per_k(self) -> int:
-        return super().scratch_per_k + 4 * self.sigma.shape[-1] ** 2
+    def configured(self, block: Block, doubts: list[str]) -> Block:
+        if not block.geometry._harmonics("smooth").positive:
+            doubts.append(
+                f"scheme {self.name!r} is a sum over the whole superlattice, and ignores `average`"
+            )
+        return super().configured(block, doubts)
 
-    @cached_property
-    def _inverse_cumulant(self) -> np.ndarray:
-        return self.shifted_z(np.repeat(self.charges, self.geometry._n_sites)) - self.sigma[0]
+    def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
+        first, *mirrored = block.geometry._superlattices
+        inverse_cumulant = free.z_plus_mu(block.geometry._n_sites) - block.cluster_sigma(z)[0]
 
-    def green(self, k: np.ndarray) -> np.ndarray:
-        first, *others = self.geometry._superlattices
-        green = self._green(first, k)
-        for folding in others:
-            green += self._green(folding, k)
-        if others:
-            green /= 1 + len(others)
-        return green
+        def on(folding: Folding, k: np.ndarray) -> np.ndarray:
+            hopping = folding.lattice.fourier(folding.momenta(k))
+            return projected_resolvent(inverse_cumulant, hopping, folding.bloch_states(k))
 
-    def _green(self, folding: Folding, k: np.ndarray) -> np.ndarray:
-        hopping = dispersion(folding.lattice, folding.momenta(k))
-        return projected_inverse(self._inverse_cumulant, hopping, folding.bloch_states(k))
+        def green(k: np.ndarray) -> np.ndarray:
+            total = sum((on(folding, k) for folding in mirrored), on(first, k))
+            return total / (1 + len(mirrored)) if mirrored else total
+
+        scratch = 4 * block.geometry._sector_size**2
+        return replace(free, function=green, gives_green=True, scratch=scratch)
+
+
+class StepScheme(Scheme):
+    """DCA with no interpolation: each patch keeps its own self-energy.
+
+    On a border, G is the mean of the touching patches' G. A mean of their self-energies could
+    cancel, and so put a band where no patch has one.
+    """
+
+    harmonics = "step"
+
+    def obstacle(self, block: Block) -> str | None:
+        if isinstance(block.geometry, DCA):
+            return None
+        return f"is DCA's step function, and {type(block.geometry).__name__} has no patches"
+
+    def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
+        by_patch = block.cluster_sigma(z)
+
+        def self_energy(k: np.ndarray) -> np.ndarray:
+            shares = block.geometry._harmonics("step").weights(k)
+            sigma = by_patch[shares.argmax(axis=1)]
+            border = np.count_nonzero(shares, axis=1) > 1
+            if border.any():
+                bare, shares = free.inverse_bare(k[border]), shares[border]
+                green = np.zeros_like(bare)
+                for share, own in zip(shares.T, by_patch, strict=True):
+                    near = share > 0
+                    green[near] += share[near, None, None, None] * inverse(bare[near] - own)
+                sigma[border] = bare - inverse(green)
+            return sigma
+
+        return replace(free, function=self_energy)

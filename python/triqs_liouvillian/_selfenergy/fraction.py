@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from .._errors import InputError, finite_array
+from .._base.checks import exposed, finite_array
+from .._base.errors import InputError
+from .._base.limits import MAX_POLES, within_limit
+from .._base.linalg import as_hermitian, dagger, hermitian_part, real_if_possible
 from .._geometry.kmesh import mesh_points
 from .._geometry.lattice import checked_hoppings, fourier_sum
-from .._limits import MAX_POLES, within_limit
-from .._linalg import as_hermitian, dagger, hermitian_part, real_if_possible
 from .poles import Poles
 
 
@@ -33,6 +34,8 @@ class ContinuedFraction(Poles):
     [-1.0, 1.0]
     """
 
+    _kind, _stored = "fraction", ("e", "t", "static")
+
     def __init__(self, e: ArrayLike, t: ArrayLike, static: ArrayLike = 0.0) -> None:
         self._e, self._t = _levels(e, "e"), _levels(t, "t")
         if self._e.shape != self._t.shape:
@@ -42,15 +45,8 @@ class ContinuedFraction(Poles):
             )
         super().__init__(*chain_poles(self._e, self._t), static)
 
-    @property
-    def e(self) -> np.ndarray:
-        """The e_n, (n_levels, d, d)."""
-        return self._e
-
-    @property
-    def t(self) -> np.ndarray:
-        """The t_n, (n_levels, d, d)."""
-        return self._t
+    e: np.ndarray = exposed("_e", "The e_n, (n_levels, d, d).")
+    t: np.ndarray = exposed("_t", "The t_n, (n_levels, d, d).")
 
     def __repr__(self) -> str:
         return f"<ContinuedFraction: {len(self._e)} levels, {self.size}x{self.size}>"
@@ -65,8 +61,13 @@ class ContinuedFraction(Poles):
     def _samples(self) -> np.ndarray:
         return np.concatenate([self.static[None], self._e, self._t])
 
-    @staticmethod
-    def _joined(parts: Sequence[Any]) -> "ContinuedFraction":
+    def _alike(self, parts: Sequence[Any]) -> list[Any]:
+        fractions = all(
+            isinstance(p, ContinuedFraction) and len(p.e) == len(self._e) for p in parts
+        )
+        return list(parts) if fractions else super()._alike(parts)
+
+    def _joined(self, parts: Sequence[Any]) -> "ContinuedFraction":
         e = [block_diag(*level) for level in zip(*(part.e for part in parts), strict=True)]
         t = [block_diag(*level) for level in zip(*(part.t for part in parts), strict=True)]
         return ContinuedFraction(e, t, block_diag(*(part.static for part in parts)))
@@ -122,11 +123,7 @@ class LatticeFraction:
         displacements = np.array([(0,) * ndim, *(r for terms in series for r in terms)])
         k = mesh_points(2 * np.abs(displacements).max(axis=0) + 1)
         values = hermitian_part(np.stack([fourier_sum(terms, k, size) for terms in series], axis=1))
-        return (
-            k,
-            displacements,
-            [ContinuedFraction(v[1:-n], v[-n:], v[0]) for v in values],
-        )
+        return k, displacements, [ContinuedFraction(v[1:-n], v[-n:], v[0]) for v in values]
 
 
 def chain_poles(
@@ -139,7 +136,7 @@ def chain_poles(
     if n == 0:
         return remainder.energies, remainder.couplings
     within_limit(n * d + len(remainder.energies), MAX_POLES, "poles", "use fewer levels")
-    lower = block_diag(*e, np.diag(remainder.energies))
+    lower = block_diag(*e, np.diag(remainder.energies)).astype(complex)
     for level in range(1, n):
         lower[level * d : (level + 1) * d, (level - 1) * d : level * d] = t[level]
     lower[n * d :, (n - 1) * d : n * d] = dagger(remainder.couplings)

@@ -1,18 +1,24 @@
 """A self-energy with a discrete spectrum."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from .._errors import InputError, finite_array, real_number
-from .._linalg import as_hermitian, dagger, hermitian_part, slices
-from . import dyson, lehmann
+from .._base.checks import exposed, finite_array, real_number
+from .._base.errors import Choice, InputError
+from .._base.limits import AT_ONCE, EPS, ROUNDING
+from .._base.linalg import as_hermitian, dagger, hermitian_part, slices, strengths
+from .from_green import Pair, check_bath, inverted_green, lehmann_sum
+from .interface import N_PROBES, SelfEnergy
+
+NO_DIRECTION = 1e-7  # of the couplings: the weight along such a direction is lost in rounding
+_MOST_LEFT_OUT = 0.01  # of the weight of G; renormalising more would be a guess
 
 
-class Poles:
+class Poles(SelfEnergy):
     """A matrix function ``static + C diag(1 / (z - energies)) C^+``.
 
     Parameters
@@ -31,6 +37,9 @@ class Poles:
     >>> atom([1j]).ravel().tolist()
     [(2-4j)]
     """
+
+    _kind = "poles"
+    _stored: ClassVar[tuple[str, ...]] = ("energies", "couplings", "static", "error")
 
     def __init__(
         self,
@@ -63,13 +72,13 @@ class Poles:
                 "but they must be (n_poles,) and (n_poles, d, d)"
             )
         values, vectors = np.linalg.eigh(as_hermitian(residues, "weights"))
-        if values.min(initial=0) < -1e-10 * np.abs(values).max(initial=0):
+        if values.min(initial=0) < -0.1 * ROUNDING * np.abs(values).max(initial=0):
             worst = values[:, 0].argmin()
             raise InputError(
                 f"the pole at {where[worst]:g} has the negative weight {values[worst, 0]:.3g}, so "
                 "the function is not causal; every weight must be positive semidefinite"
             )
-        pole, mode = np.nonzero((values > 0) & (values > 1e-14 * values[:, -1:]))
+        pole, mode = np.nonzero((values > 0) & (values > EPS * values[:, -1:]))
         return cls(where[pole], vectors[pole, :, mode].T * np.sqrt(values[pole, mode]), static)
 
     @classmethod
@@ -113,7 +122,8 @@ class Poles:
         green = _as_poles(energies, amplitudes, "energies", "amplitudes")
         one_body = _as_one_body(len(green[1]), h_loc, bath_energies, bath_couplings)
         cure = "let the solver take more Lanczos steps and keep weaker poles"
-        return cls(**dyson.self_energy(green, *one_body, cure)._asdict())
+        poles, static, error = inverted_green(green, *one_body, cure)
+        return cls(*poles, static, error=error)
 
     @classmethod
     def from_atom_diag(
@@ -150,28 +160,18 @@ class Poles:
             strongest 1000 poles are always kept.
         """
         tolerance = real_number(tolerance, "tolerance", at_least=0)
-        if tolerance > 0.01:
-            raise InputError(f"`tolerance` is {tolerance:g}, but must be at most 0.01")
-        green = lehmann.green_poles(atom_diag, beta, indices, nambu, tolerance)
+        if tolerance > _MOST_LEFT_OUT:
+            raise InputError(f"`tolerance` is {tolerance:g}, but must be at most {_MOST_LEFT_OUT}")
+        green = lehmann_sum(atom_diag, beta, indices, nambu, tolerance)
         h, bath = _as_one_body(len(green[1]), h_loc, bath_energies, bath_couplings)
-        lehmann.check_bath(atom_diag, indices, bath[1])
+        check_bath(atom_diag, indices, bath[1])
         cure = "lower `tolerance`, and give `AtomDiag` every particle number"
-        return cls(**dyson.self_energy(green, h, bath, cure)._asdict())
+        poles, static, error = inverted_green(green, h, bath, cure)
+        return cls(*poles, static, error=error)
 
-    @property
-    def energies(self) -> np.ndarray:
-        """The positions of the poles, (n_poles,)."""
-        return self._energies
-
-    @property
-    def couplings(self) -> np.ndarray:
-        """The matrix C, (d, n_poles)."""
-        return self._couplings
-
-    @property
-    def static(self) -> np.ndarray:
-        """The limit at large z, (d, d)."""
-        return self._static
+    energies: np.ndarray = exposed("_energies", "The positions of the poles, (n_poles,).")
+    couplings: np.ndarray = exposed("_couplings", "The matrix C, (d, n_poles).")
+    static: np.ndarray = exposed("_static", "The limit at large z, (d, d).")
 
     @property
     def error(self) -> float:
@@ -202,7 +202,7 @@ class Poles:
         if np.isin(points, self._energies).any():
             raise InputError("`z` lies exactly on a pole; give it an imaginary part")
         values = np.empty((len(points), self.size, self.size), dtype=complex)
-        step = max(1, 2**21 // max(1, self._couplings.size))
+        step = max(1, AT_ONCE // max(1, self._couplings.size))
         for part in slices(len(points), step):
             rows = self._couplings / (points[part, None, None] - self._energies)
             values[part] = rows @ dagger(self._couplings)
@@ -211,8 +211,39 @@ class Poles:
     def __repr__(self) -> str:
         return f"<Poles: {len(self._energies)} poles, {self.size}x{self.size}>"
 
+    def _at(self, z: np.ndarray) -> np.ndarray:
+        return self(z)
+
+    def _check_known(self, z: np.ndarray, broadened: bool) -> None:
+        if self._couplings.any() and not broadened and (z.imag == 0).any():
+            raise InputError(
+                "poles on the real axis have no width; give `eta` for Lorentzians, or $broadening",
+                broadening=Choice.GAUSSIAN,
+            )
+
+    def _dynamic_part(self) -> tuple[np.ndarray, float]:
+        return self._couplings, float(NO_DIRECTION * np.linalg.norm(self._couplings))
+
+    def _screened(
+        self, sectors: Sequence[Any], eta: float, statics: Any, doubts: list[str]
+    ) -> tuple[Sequence[Any], dict[str, Any]]:
+        return sectors, {"pole_error": max(sector.error for sector in sectors) or None}
+
+    def _probes(self, sectors: Sequence[Any]) -> list[np.ndarray]:
+        energies, weights = pooled(sectors)
+        if not weights.any():
+            return [sector.static[None] for sector in sectors]
+        center = np.average(energies, weights=weights)
+        width = np.sqrt(np.average((energies - center) ** 2, weights=weights) + weights.max())
+        z = center + width * (np.linspace(-3, 3, N_PROBES) + 0.2j)
+        return [sector(z) for sector in sectors]
+
+    def _alike(self, parts: Sequence[Any]) -> list[Any]:
+        self._check_form(parts, Poles)
+        return [Poles(p.energies, p.couplings, p.static, error=p.error) for p in parts]
+
     def _rotated(self, u: np.ndarray) -> "Poles":
-        static = rotated_static(u, self._static)
+        static = hermitian_part(u @ self._static @ dagger(u))
         return Poles(self._energies, u @ self._couplings, static, error=self._error)
 
     def _plus(self, constant: np.ndarray) -> "Poles":
@@ -225,8 +256,7 @@ class Poles:
         height = max(high - low, np.abs(self._couplings).max()) / 16 or 1.0
         return self(np.linspace(low, high, 17) + 1j * height)
 
-    @staticmethod
-    def _joined(parts: Sequence["Poles"]) -> "Poles":
+    def _joined(self, parts: Sequence[Any]) -> "Poles":
         return Poles(
             np.concatenate([part.energies for part in parts]),
             block_diag(*(part.couplings for part in parts)),
@@ -235,9 +265,15 @@ class Poles:
         )
 
 
+def pooled(sectors: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The energies and the weights of the poles of all `sectors`, and of an empty one at zero."""
+    energies = np.concatenate([[0.0], *(sector.energies for sector in sectors)])
+    return energies, np.concatenate([[0.0], *(strengths(sector.couplings) for sector in sectors)])
+
+
 def _as_poles(
     energies: ArrayLike, couplings: ArrayLike, energy_name: str, coupling_name: str
-) -> dyson.Pair:
+) -> Pair:
     where = np.atleast_1d(finite_array(energies, energy_name))
     matrix = np.atleast_2d(finite_array(couplings, coupling_name, complex))
     if where.ndim != 1 or matrix.shape[1:] != where.shape or not len(matrix):
@@ -251,7 +287,7 @@ def _as_poles(
 
 def _as_one_body(
     size: int, h_loc: ArrayLike, energies: ArrayLike | None, couplings: ArrayLike | None
-) -> tuple[np.ndarray, dyson.Pair]:
+) -> tuple[np.ndarray, Pair]:
     """`h_loc` and the bath of an impurity with `size` orbitals."""
     if energies is None and couplings is None:
         energies, couplings = np.zeros(0), np.zeros((size, 0))
@@ -279,6 +315,8 @@ def as_static(static: ArrayLike, size: int, name: str = "static") -> np.ndarray:
     return as_hermitian(matrix, name)
 
 
-def rotated_static(u: np.ndarray, static: np.ndarray) -> np.ndarray:
-    """u static u^+, exactly Hermitian even where only rounding is left of it."""
-    return hermitian_part(u @ static @ dagger(u))
+def spectral_range(w: np.ndarray, weights: np.ndarray, share: float) -> float:
+    """The |w| within which this `share` of the `weights` lies."""
+    order = np.argsort(np.abs(w), kind="stable")
+    inside = np.cumsum(weights[order])
+    return float(np.abs(w[order][np.argmax(inside >= share * inside[-1])]))

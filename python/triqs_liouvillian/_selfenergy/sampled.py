@@ -1,67 +1,23 @@
-"""Self-energies that are known by their values, on the real or the Matsubara axis."""
+"""A self-energy that is known by its values on a grid of real frequencies."""
 
-import copy
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, finite_array, real_number
-from .._limits import MAX_FREQUENCIES, within_limit
-from .._linalg import dagger, hermitian_part, read_only, spectrum
-from .cauchy import CauchyTransform
+from .._base.checks import exposed, finite_array, real_number, shaped
+from .._base.errors import InputError
+from .._base.limits import ROUNDING
+from .._base.linalg import clipped, eigenvalues, hermitian_part, norm, read_only, spectrum
+from .cauchy import CauchyTransform, hat_weights, interpolated
+from .diagnostics import kramers_kronig_error, sampled_doubts
+from .interface import Frequencies, Tabulated, as_matrices, sigma_from_green
 
-T = TypeVar("T", bound="Tabulated")
-
-
-class Tabulated:
-    """A matrix function given by its values at the frequencies `w`."""
-
-    _w: np.ndarray
-    _data: np.ndarray
-
-    @property
-    def w(self) -> np.ndarray:
-        """The frequencies in ascending order, (n_w,)."""
-        return self._w
-
-    @property
-    def data(self) -> np.ndarray:
-        """The values, (n_w, d, d)."""
-        return self._data
-
-    @property
-    def size(self) -> int:
-        """d, the number of rows of the matrix function."""
-        return self._data.shape[-1]
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {len(self._w)} frequencies, {self.size}x{self.size}>"
-
-    def _with_data(self: T, data: np.ndarray) -> T:
-        other = copy.copy(self)
-        other._data = read_only(data)
-        return other
-
-    def _rotated(self: T, u: np.ndarray) -> T:
-        return self._with_data(u @ self._data @ dagger(u))
-
-    def _plus(self: T, constant: np.ndarray) -> T:
-        return self._with_data(self._data + constant)
-
-    def _samples(self) -> np.ndarray:
-        return self._data
-
-    @staticmethod
-    def _joined(parts: Sequence[T]) -> T:
-        size = sum(part.size for part in parts)
-        data = np.zeros((len(parts[0].w), size, size), dtype=complex)
-        start = 0
-        for part in parts:
-            rows = slice(start, start + part.size)
-            data[:, rows, rows], start = part.data, rows.stop
-        return parts[0]._with_data(data)
+#: With a larger share of negative weight the input is wrong, and not merely noisy.
+MAX_NONCAUSAL_WEIGHT = 0.1
+_CANCELLED = 1e-11  # of Sigma: what subtracting the static part leaves of a constant
 
 
 class Sampled(Tabulated):
@@ -81,13 +37,15 @@ class Sampled(Tabulated):
     <Sampled: 401 frequencies, 1x1>
     """
 
+    _eta = 0.0
+
     def __init__(self, w: ArrayLike, data: ArrayLike) -> None:
         if np.iscomplexobj(w) and np.imag(w).any():  # type: ignore[arg-type]
             raise InputError(
                 "`w` must be real; give the height above the axis as `eta`, "
                 "and Matsubara data as `Matsubara`"
             )
-        grid, values = finite_array(w, "w"), _matrices(data)
+        grid, values = finite_array(w, "w"), as_matrices(data)
         if grid.ndim != 1 or len(grid) != len(values):
             raise InputError(
                 f"`w` has shape {grid.shape} and `data` {np.shape(data)}, but they must be "
@@ -112,7 +70,7 @@ class Sampled(Tabulated):
     @classmethod
     def from_green(cls, w: ArrayLike, green: ArrayLike, bare: ArrayLike) -> "Sampled":
         """``Sigma = bare^-1 - green^-1``, from G and G0 at the same points w + i eta."""
-        return cls(w, dyson(green, bare))
+        return cls(w, sigma_from_green(green, bare))
 
     def broadened(self, eta: float) -> "Sampled":
         """The same function at `eta` further above the real axis, on the same grid."""
@@ -123,88 +81,123 @@ class Sampled(Tabulated):
         rest = spectrum(transform(rest)) / spectrum(transform(np.ones((len(z), 1, 1))))
         return self._with_data(rest + transform(rho))
 
-
-class Matsubara(Tabulated):
-    """A self-energy at fermionic Matsubara frequencies, for the traditional schemes.
-
-    Parameters
-    ----------
-    beta : float
-        The inverse temperature.
-    data : (n_w, d, d) or (n_w,) array_like
-        Sigma(i w_n), in ascending order of n.
-    positive_only : bool
-        Whether `data` starts at n = 0. Otherwise it runs from -n_w / 2 to n_w / 2 - 1, as on
-        TRIQS's ``MeshImFreq``.
-
-    Examples
-    --------
-    >>> Matsubara(np.pi, [-1j, -0.5j]).w.imag.tolist()
-    [1.0, 3.0]
-    """
-
-    def __init__(self, beta: float, data: ArrayLike, *, positive_only: bool = True) -> None:
-        self._beta = real_number(beta, "beta", above=0)
-        self._data = _matrices(data)
-        n_w = len(self._data)
-        if not n_w or (n_w % 2 and not positive_only):
-            raise InputError(
-                f"`data` has {n_w} frequencies, but a fermionic mesh with both signs has an even "
-                "number, and none is empty; check `positive_only`"
-            )
-        self._w = matsubara_frequencies(self._beta, n_w if positive_only else n_w // 2)[-n_w:]
-
     @property
-    def beta(self) -> float:
-        """The inverse temperature."""
-        return self._beta
+    def _frequencies(self) -> Frequencies:
+        return Frequencies(self._w)
 
     def _at(self, z: np.ndarray) -> np.ndarray:
-        """The values at some of the Matsubara frequencies; negative ones follow by symmetry."""
-        first = round(self._w[0].imag * self._beta / (2 * np.pi) - 0.5)
-        n = z.imag * self._beta / (2 * np.pi) - 0.5
-        mirrored = n < first - 0.5
-        index = np.rint(np.where(mirrored, -1 - n, n)).astype(int) - first
-        if z.real.any() or np.abs(n - np.rint(n)).max() > 1e-6 or index.max() >= len(self._w):
-            raise InputError(
-                f"a Matsubara self-energy is known only at its own frequencies (beta = "
-                f"{self._beta:g}, up to {self._w[-1].imag:.6g}i); any others need analytic "
-                "continuation first"
-            )
-        return np.where(mirrored[:, None, None], dagger(self._data[index]), self._data[index])
+        return interpolated(self._w, self._data, z.real)
 
-
-def dyson(green: ArrayLike, bare: ArrayLike) -> np.ndarray:
-    """``bare^-1 - green^-1``, (n_w, d, d)."""
-    inverses = []
-    for name, given in (("G0", bare), ("G", green)):
-        values = _matrices(given, name)
-        singular = np.linalg.svd(values, compute_uv=False)
-        if (bad := singular[:, -1] <= 1e-14 * singular[:, 0]).any():
-            raise InputError(
-                f"{name} cannot be inverted at frequency number {bad.argmax()}; "
-                "take G and G0 at a finite eta"
-            )
-        inverses.append(np.linalg.inv(values))
-    if inverses[0].shape != inverses[1].shape:
-        raise InputError(
-            f"G0 has shape {inverses[0].shape} and G {inverses[1].shape}; put them on one mesh"
+    def _check_known(self, z: np.ndarray, broadened: bool) -> None:
+        w, slack = self._w, ROUNDING * (self._w[-1] - self._w[0])
+        outside = (np.abs(z.imag) <= self._eta) & (
+            (z.real < w[0] - slack) | (z.real > w[-1] + slack)
         )
-    return inverses[0] - inverses[1]
+        if outside.any():
+            raise InputError(
+                f"w = {z.real[outside][0]:g} lies outside the input's window from {w[0]:g} to "
+                f"{w[-1]:g}; ask for frequencies inside it"
+            )
+
+    def _screened(
+        self, sectors: Sequence[Any], eta: float, statics: Any, doubts: list[str]
+    ) -> tuple[Sequence[Any], dict[str, Any]]:
+        data, removed = made_causal(sectors)
+        if statics is None and self._static is not None:
+            statics = [sector._static for sector in sectors]
+        elif statics is None:
+            statics = [static_part(self._w, values) for values in data]
+        sectors = [Continuum(self._w, *pair, eta) for pair in zip(data, statics, strict=True)]
+        doubts += sampled_doubts(sectors, removed)
+        error = kramers_kronig_error(sectors)
+        return sectors, {"noncausal_weight": removed, "kramers_kronig_error": error}
 
 
-def matsubara_frequencies(beta: float, n_iw: int) -> np.ndarray:
-    """i (2n + 1) pi / beta for n from -n_iw to n_iw - 1."""
-    return read_only(1j * (2 * np.arange(-n_iw, n_iw) + 1) * np.pi / beta)
+class Continuum(Sampled):
+    """Causal values of Sigma(w + i eta) with their static part, and so an analytic function."""
+
+    _kind, _stored = "sampled", ("w", "data", "static")
+
+    def __init__(self, w: np.ndarray, data: np.ndarray, static: np.ndarray, eta: float) -> None:
+        self._w, self._data, self._static, self._eta = w, read_only(data), static, eta
+
+    static: np.ndarray = exposed("_static", "The limit at large z, (d, d).")
+
+    @classmethod
+    def _restored(cls, tree: Mapping[str, Any], eta: float) -> "Continuum":
+        checked = Sampled(tree["w"], tree["data"])
+        return cls(checked.w, checked.data, shaped(tree, "static", checked.size, checked.size), eta)
+
+    def _at(self, z: np.ndarray) -> np.ndarray:
+        """For Im z >= eta: linear between the samples, and their transform above them."""
+        values, above = super()._at(z), z.imag > self._eta
+        if above.any():
+            transform = CauchyTransform(self._w, z[above] - 1j * self._eta)
+            values[above] = self._static + transform(spectrum(self._data))
+        return values
+
+    def _dynamic_part(self) -> tuple[np.ndarray, float]:
+        """Columns (d, ...) that span Sigma - static, and the length below which one is rounding."""
+        rounding = _CANCELLED * np.linalg.norm(norm(self._data))
+        return (self._data - self._static).swapaxes(0, 1), float(rounding)
+
+    @cached_property
+    def kramers_kronig_defect(self) -> np.ndarray:
+        """The size of Re Sigma - static - (the transform of the spectrum) at each frequency."""
+        return norm(_offsets(self._w, self._data) - self._static)
 
 
-def _matrices(data: ArrayLike, name: str = "data") -> np.ndarray:
-    values = finite_array(data, name, complex)
-    if values.ndim == 1:
-        values = values[:, None, None]
-    if values.ndim != 3 or values.shape[1] != values.shape[2] or not values.shape[1]:
+def made_causal(sectors: Sequence[Sampled]) -> tuple[np.ndarray, float]:
+    """The values (n_sectors, n_w, d, d) without negative spectral weight, and its share."""
+    w = sectors[0].w
+    data = np.stack([sector.data for sector in sectors])
+    rho = spectrum(data)
+    levels = eigenvalues(rho)
+    weights = hat_weights(w)[:, None] * levels
+    # A static self-energy has a spectrum of pure rounding, half of which is negative.
+    rounding = ROUNDING * hat_weights(w) @ norm(data).sum(axis=0)
+    share = float(-weights[weights < 0].sum() / ((np.abs(weights).sum() + rounding) or 1))
+    if share > 1 - MAX_NONCAUSAL_WEIGHT:
         raise InputError(
-            f"`{name}` has shape {values.shape}, but must be (n_w, d, d), frequency first"
+            "Im Sigma is positive: this is an advanced function, and a retarded one is needed; "
+            "pass its conjugate transpose"
         )
-    within_limit(len(values), MAX_FREQUENCIES, "frequencies", "use a coarser grid")
-    return values
+    if share > MAX_NONCAUSAL_WEIGHT:
+        _, worst, _ = np.unravel_index(levels.argmin(), levels.shape)
+        hidden = np.einsum("...ii->...i", rho).real.min() > MAX_NONCAUSAL_WEIGHT * levels.min()
+        raise InputError(
+            f"the self-energy is not causal: {share:.0%} of its spectral weight is negative, and "
+            f"the limit is {MAX_NONCAUSAL_WEIGHT:.0%}. Im Sigma has the eigenvalue "
+            f"{-np.pi * levels.min():+.3g} at w = {w[worst]:.4g}; "
+            + (
+                "its diagonal looks causal, so check the off-diagonal elements, or continue it "
+                "in a basis that makes it diagonal"
+                if hidden
+                else "check the solver's output or the analytic continuation"
+            )
+        )
+    bad = levels[..., 0] < 0
+    data[bad] = hermitian_part(data[bad]) - 1j * np.pi * clipped(rho[bad], 0)
+    return data, abs(share)
+
+
+def static_part(w: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Re Sigma minus the transform of its spectrum, read across the whole window.
+
+    The edges alone would be wrong by the 1/w tail, and many solvers are unreliable there. The
+    estimate is a geometric median, which unlike a median of each element holds in any basis.
+    """
+    offsets, weights = _offsets(w, data), hat_weights(w)
+    estimate = offsets[np.searchsorted(w, (w[0] + w[-1]) / 2)]
+    pull = weights
+    for _ in range(60):
+        estimate = estimate + np.tensordot(pull / pull.sum(), offsets - estimate, axes=1)
+        distance = norm(offsets - estimate)
+        if not distance.any():
+            break
+        pull = weights / np.hypot(distance / distance.max(), ROUNDING)
+    return estimate
+
+
+def _offsets(w: np.ndarray, data: np.ndarray) -> np.ndarray:
+    return hermitian_part(data - CauchyTransform(w)(spectrum(data)))

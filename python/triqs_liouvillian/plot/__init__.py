@@ -2,16 +2,18 @@
 
 Each function takes a result and plain keyword arguments, draws on `ax` or on a new figure, and
 returns its axes, as an array if the figure has several panels. None shows or saves the figure,
-or changes a setting of Matplotlib. A result with several blocks needs `block`.
+or changes a setting of Matplotlib.
+
+Where a function does not say otherwise, `result` is a `Result` or a `BlockResult`, and for `edc`,
+`mdc`, `dos` and `rays` also a `Comparison`. One with several blocks needs the name `block`. For
+several panels, `ax` is a sequence of as many axes.
 """
 
-from ._contour import contour
+from ._clusters import cluster, form_factors, patches
 from ._curves import dos, edc, mdc, rays
-from ._fraction import coefficients, coefficients_by_distance, rebuilt
-from ._geometry import cluster, form_factors, patches
-from ._images import path, zone_map
+from ._images import contour, occupation, path, stability, zone_map
+from ._levels import coefficients, coefficients_by_distance, rebuilt
 from ._panels import scan, schemes
-from ._zone import occupation, stability
 
 __all__ = [
     "cluster",

@@ -1,21 +1,26 @@
-"""What all figures share: their input, their axes, and the frame of a path or of the zone."""
+"""What all figures share: their input, axes and colour scales, and the frame of a path or zone."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.patches import Polygon
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, StrMethodFormatter
 
+from .._base.checks import finite_array, one_of, suggestion
+from .._base.errors import InputError
 from .._block_result import BlockResult
 from .._compare import Comparison
-from .._errors import InputError, finite_array, one_of, suggestion
-from .._geometry.kmesh import mesh_points
-from .._observables.plane import Plane
+from .._geometry.kmesh import default_dims, mesh_points
+from .._geometry.zone import Plane
 from .._observables.spectra import QUANTITIES, on_real_axis
 from .._result import Result
+from .._schemes.names import SCHEMES
 from .._selfenergy.cauchy import hat_weights
-from .._selfenergy.continuum import Continuum
 
 #: Figure sizes in inches. One column of a journal is about 3.4 wide.
 WIDE, SQUARE = (4.6, 3.3), (4.2, 3.4)
@@ -28,15 +33,10 @@ _SYMBOLS = {
     "re_green": r"\mathrm{Re}\,G(\mathbf{k}, %s)",
     "re_self_energy": r"\mathrm{Re}\,\Sigma(\mathbf{k}, %s)",
 }
-_SCHEME_TITLES = {
-    "none": "no interpolation",
-    "sigma": r"$\Sigma$-interpolation",
-    "cumulant": "$M$-interpolation",
-    "green": "$G$-interpolation",
-    "liouvillian": r"$\mathcal{L}$-interpolation",
-}
 _PARAMETERS = {"tau": r"\tau", "Lambda": r"\Lambda", "omega_max": r"\Omega_\mathrm{max}"}
 _LEFT_OUT = 0.015  # of the spectral weight, on either side of the default frequency range
+
+_DECADES = 4  # at most, on a logarithmic scale
 
 
 def one_block(result: Any, block: str | None) -> Result:
@@ -71,7 +71,7 @@ def title(name: str) -> str:
     parameter, _, value = name.partition("=")
     if parameter in _PARAMETERS:
         return f"${_PARAMETERS[parameter]} = {value}$"
-    return _SCHEME_TITLES.get(name, name)
+    return SCHEMES[name].title if name in SCHEMES else name
 
 
 def symbol(quantity: str, w: complex | None = None) -> str:
@@ -130,26 +130,24 @@ def interval(value: Any, name: str) -> tuple[float, float]:
 
 def frequencies(result: Result, w_range: Any) -> np.ndarray:
     """Ascending frequencies over `w_range`, or those of the result that hold its spectrum."""
+    block = result._block
     if w_range is not None:
         low, high = interval(w_range, "w_range")
-        problem = result._solution.problem
-        if isinstance(first := problem.sectors[0], Continuum):
+        if block.grid is not None:
             result.at([low, high])  # refuses a range beyond the input's window
-            return _covering(first.w, low, high)
-        width = problem.eta + problem.damping + problem.gaussian_width
+            return _covering(block.grid, low, high)
+        width = block.eta + block.damping + block.gaussian_width
         count = np.clip(4 * (high - low) / width if width else np.inf, 600, 4000)
         return np.linspace(low, high, int(count) + 1)
-    w = np.unique(on_real_axis(result._solution).frequencies.w)
+    w = np.unique(on_real_axis(result._block).frequencies.w)
     if len(w) < 2:
         raise InputError("this result has a single frequency; give `w_range`")
-    ndim = result.lattice.ndim
-    k = mesh_points([{1: 16, 2: 6, 3: 4}[ndim]] * ndim)
+    k = mesh_points(default_dims("frequency range", result.lattice.ndim))
     weight = np.cumsum(np.abs(result.at(w).spectral_function(k)).sum(axis=0) * hat_weights(w))
     low, high = w[np.searchsorted(weight, np.array([_LEFT_OUT, 1 - _LEFT_OUT]) * weight[-1])]
     w = _covering(w, low - 0.08 * (high - low), high + 0.08 * (high - low))
     # Poles can be taken anywhere, and on a coarse grid their bands would look like beads.
-    sampled = isinstance(result._solution.problem.sectors[0], Continuum)
-    return w if sampled else frequencies(result, w[[0, -1]])
+    return w if block.grid is not None else frequencies(result, w[[0, -1]])
 
 
 def _covering(w: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -195,3 +193,78 @@ def _direction(unit: np.ndarray) -> str:
         return "xyz"[unit.argmax()]
     scaled = unit / np.abs(unit[np.abs(unit) > 1e-3]).min()
     return "(" + ",".join(f"{x + 0:.3g}" for x in scaled.round(2)) + ")"
+
+
+class Colors(NamedTuple):
+    """A colour scale, and the ends at which the data run over it."""
+
+    cmap: Colormap
+    norm: Normalize
+    extend: str
+
+
+def is_signed(quantity: str) -> bool:
+    """Whether `quantity` takes both signs in a causal result."""
+    return one_of(quantity, "quantity", QUANTITIES) in ("re_green", "re_self_energy")
+
+
+def color_scale(
+    panels: Sequence[np.ndarray], signed: bool, scale: str, limits: Any, cmap: str | None
+) -> Colors:
+    """One scale for the values of all `panels`."""
+    log = is_log(scale)
+    filled = [panel for panel in panels if panel.size] or [np.ones(1)]
+    least, most = min(p.min() for p in filled), max(p.max() for p in filled)
+    if limits is not None:
+        low, high = interval(limits, "limits")
+        if log and not signed and low <= 0:
+            raise InputError(f"`limits` starts at {low:g}, but a log scale needs a positive value")
+    else:
+        high = (max(-least, most) if log else _linear_top(filled)) or 1.0
+        low = -high if signed else np.clip(least, high / 10**_DECADES, high / 10) if log else 0.0
+    if not log:
+        norm = Normalize(low, high)
+    elif signed:
+        norm = SymLogNorm(10 ** np.floor(np.log10(max(-low, high)) - 2), 0.5, low, high)
+    else:
+        norm = LogNorm(low, high, clip=True)
+    slack = 1e-9 * (high - low)
+    over = int(least < low - slack) + 2 * int(most > high + slack)
+    colors = color_map(cmap, "RdBu_r" if signed else "magma")
+    return Colors(colors, norm, ["neither", "min", "max", "both"][over])
+
+
+def plain_scale(values: np.ndarray, scale: str, limits: Any, cmap: str | None) -> Colors:
+    """The scale of a quantity that is no spectrum, in colours that set it apart from one."""
+    return color_scale([values], False, scale, limits, "viridis" if cmap is None else cmap)
+
+
+def _linear_top(panels: Sequence[np.ndarray]) -> float:
+    """A few sharp peaks would leave all else black, and one wild panel all the others."""
+    tops = []
+    for panel in panels:
+        bulk, peak = np.quantile(np.abs(panel), [0.995, 1])
+        tops.append(peak if bulk > 0.7 * peak else max(bulk, 0.02 * peak))
+    return float(max(min(max(tops), 1.3 * np.median(tops)), tops[-1]))
+
+
+def color_map(name: str | None, default: str) -> Colormap:
+    """A colour map that paints masked values grey."""
+    if name is not None and (not isinstance(name, str) or name not in colormaps):
+        raise InputError(f"`cmap` is {name!r}, which is unknown; {suggestion(name, colormaps)}")
+    return colormaps[name or default].with_extremes(bad=NONCAUSAL)
+
+
+def add_colorbar(axes: Any, colors: Colors, label: str) -> None:
+    """A bar beside one axes or several."""
+    listed = list(np.ravel(axes))
+    bar = listed[0].figure.colorbar(
+        ScalarMappable(colors.norm, colors.cmap),
+        ax=listed if len(listed) > 1 else listed[0],
+        label=label,
+        extend=colors.extend,
+        pad=0.04 / len(listed) ** 0.5,
+    )
+    if isinstance(colors.norm, LogNorm) and bar.vmax < 100 * bar.vmin:
+        bar.locator, bar.formatter = LogLocator(subs=(1, 2, 5)), StrMethodFormatter("{x:g}")
+        bar.minorticks_off()

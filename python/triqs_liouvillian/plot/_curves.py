@@ -7,13 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError
-from .._observables.points import Zone, as_list
-from .._observables.rays import default_center
-from .._observables.spectra import chosen_orbitals, is_causal
+from .._base.errors import InputError
+from .._geometry.zone import Zone, as_list
+from .._observables.spectra import chosen_orbitals, default_center, is_causal
 from .._result import Result
 from . import _canvas as canvas
-from ._colors import is_signed
+from ._canvas import is_signed
 
 _DECADES = 6  # at most, on a logarithmic axis
 
@@ -33,22 +32,21 @@ def edc(
 
     Parameters
     ----------
-    result : Result, BlockResult or Comparison
     points : str or list, optional
         A point, or a list of points. The default is the corners of the lattice's usual path,
         and for a comparison the second of them (X on a square lattice).
-    quantity, w_range, orbitals, scale, block, ax
+    quantity, w_range, orbitals, scale
         As for `path`.
     """
     results, log = canvas.titled(result, block), canvas.is_log(scale)
     last = list(results.values())[-1]
-    chosen = labelled_points(Zone.of(last._solution.problem), points, several=len(results) == 1)
+    chosen = labelled_points(last._block.zone, points, several=len(results) == 1)
     w, curves = canvas.frequencies(last, w_range), []
     for name, one in results.items():
         shown = one.at(w)
         for label, k in chosen:
             values = shown.edc(k, quantity=quantity, orbitals=orbitals)
-            causal = is_causal(shown._solution.model, k[None])[0]
+            causal = is_causal(shown._block.propagator, k[None])[0]
             parts = [name] if len(chosen) == 1 and name else [name, label]
             curves.append((", ".join(filter(None, parts)), values, causal))
     ax = _draw(ax, w, curves, log, is_signed(quantity))
@@ -74,10 +72,9 @@ def mdc(
 
     Parameters
     ----------
-    result : Result, BlockResult or Comparison
     points, w, quantity, orbitals, n_k
         As for `Result.mdc`.
-    scale, block, ax
+    scale
         As for `path`.
     """
     log, curves = canvas.is_log(scale), []
@@ -104,10 +101,9 @@ def dos(
 
     Parameters
     ----------
-    result : Result, BlockResult or Comparison
     orbitals, kmesh
         As for `Result.dos`.
-    w_range, scale, block, ax
+    w_range, scale
         As for `path`.
     """
     results, log = canvas.titled(result, block), canvas.is_log(scale)
@@ -141,22 +137,21 @@ def rays(
 
     Parameters
     ----------
-    result : Result, BlockResult or Comparison
     center, angles, w, normal, orbitals
         As for `Result.ray_maxima`.
     normalized : bool
         Whether to divide each curve by its largest value.
-    scale, block, ax
+    scale
         As for `path`.
     """
     log, curves = canvas.is_log(scale), []
     for name, one in canvas.titled(result, block).items():
         found = one.ray_maxima(center, angles, w=w, normal=normal, orbitals=orbitals)
-        causal = is_causal(one.at(w)._solution.model, found.k)[:, 0]
+        causal = is_causal(one.at(w)._block.propagator, found.k)[:, 0]
         unit = (np.abs(found.values).max() or 1) if normalized else 1
         curves.append((name, found.values / unit, causal))
-    start = default_center(one._solution) if center is None else center
-    label = Zone.of(one._solution.problem).point(start, "center")[0]
+    start = default_center(one._block) if center is None else center
+    label = one._block.zone.point(start, "center")[0]
     ax = _draw(ax, found.angle, curves, log, signed=False)
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 6, 9, 10]))
     ax.set_xlabel(f"angle round {label} (degrees)")
@@ -169,7 +164,7 @@ def orbital_labels(result: Result, orbitals: Any) -> list[str]:
     names = result.lattice.orbital_names
     return [
         names[i] if names[i].strip("*") and names.count(names[i]) == 1 else f"orbital {i}"
-        for i in chosen_orbitals(result._solution.model, orbitals)
+        for i in chosen_orbitals(result._block.propagator, orbitals)
     ]
 
 

@@ -1,29 +1,21 @@
 """Several results side by side, on one colour scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from inspect import signature
 from typing import Any
 
 import numpy as np
 
 from .. import _compare
-from .._errors import InputError, one_of
-from .._observables.spectra import plane_through
+from .._base.checks import one_of
+from .._base.errors import InputError
 from . import _canvas as canvas
-from . import _curves as curves
-from ._colors import add_colorbar, color_scale, is_signed
-from ._images import draw_map, draw_path
+from ._canvas import add_colorbar, color_scale, is_signed
+from ._curves import dos, edc, mdc, rays
+from ._images import draw_map, draw_path, path, zone_map
 
-#: The options that each view takes, apart from `scale`.
-_VIEWS = {
-    "path": ["points", "quantity", "w_range", "orbitals", "limits", "cmap", "n_k"],
-    "zone_map": [
-        *("w", "quantity", "orbitals", "center", "normal", "quadrant"),
-        *("limits", "cmap", "n_k"),
-    ],
-    "edc": ["points", "quantity", "w_range", "orbitals"],
-    "mdc": ["points", "w", "quantity", "orbitals", "n_k"],
-    "dos": ["w_range", "orbitals"],
-    "rays": ["center", "w", "normal", "orbitals"],
+_VIEWS: dict[str, Callable[..., Any]] = {
+    view.__name__: view for view in (path, zone_map, edc, mdc, dos, rays)
 }
 
 
@@ -59,13 +51,8 @@ def schemes(
         By default, all that apply.
     quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k
         As for the function that `view` names.
-    block : str, optional
     ax : Axes or array of Axes, optional
         One for each scheme, or a single one for curves.
-
-    Returns
-    -------
-    ndarray of Axes
     """
     view, options = _checked(view, locals())
     if isinstance(result, _compare.Comparison):
@@ -103,20 +90,14 @@ def scan(
 
     Parameters
     ----------
-    result : Result or BlockResult
     view : str, optional
         As for `schemes`. The default is "zone_map", and "path" in 1D.
     tau, Lambda, omega_max
         As for `triqs_liouvillian.scan`.
     quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k
         As for the function that `view` names.
-    block : str, optional
     ax : array of Axes, optional
         One for each value, or for curves one for each parameter.
-
-    Returns
-    -------
-    ndarray of Axes
     """
     result = canvas.one_block(result, block)
     view, options = _checked(view or ("zone_map" if result.lattice.ndim > 1 else "path"), locals())
@@ -128,13 +109,16 @@ def scan(
 
 def _checked(view: str, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The view, and those of the `arguments` that are options of a view and were given."""
-    view = one_of(view, "view", _VIEWS)
-    names = {name for options in _VIEWS.values() for name in options}
-    given = {name: arguments[name] for name in sorted(names) if arguments[name] is not None}
-    for name in given:
-        if name not in _VIEWS[view]:
-            others = " or ".join(repr(other) for other in _VIEWS if name in _VIEWS[other])
-            raise InputError(f"view {view!r} takes no `{name}`; leave it out, or use view {others}")
+    view, given = one_of(view, "view", _VIEWS), {}
+    for name in sorted(arguments.keys() - {"result", "scale", "block", "ax"}):
+        takers = [other for other in _VIEWS if name in signature(_VIEWS[other]).parameters]
+        if takers and arguments[name] is not None:
+            if view not in takers:
+                others = " or ".join(map(repr, takers))
+                raise InputError(
+                    f"view {view!r} takes no `{name}`; leave it out, or use view {others}"
+                )
+            given[name] = arguments[name]
     return view, given
 
 
@@ -146,7 +130,7 @@ def _panels(
     width, height = canvas.WIDE
     axes = canvas.many_axes(ax, (1, len(rows)), (width * len(rows) ** 0.8, height)).ravel()
     for one, row in zip(axes, rows, strict=False):
-        getattr(curves, view)(_compare.Comparison(row), scale=scale, ax=one, **options)
+        _VIEWS[view](_compare.Comparison(row), scale=scale, ax=one, **options)
     return axes[: len(rows)]
 
 
@@ -171,7 +155,7 @@ def _images(
         if view == "path":
             draw_path(one, data, colors)
         else:
-            plane = plane_through(last._solution, options.get("center", "G"), options.get("normal"))
+            plane = last._block.zone.plane(options.get("center", "G"), options.get("normal"))
             values = np.ma.array(data.values, mask=~data.causal)
             draw_map(one, plane, options.get("quadrant", False), values, colors)
         one.set_title(canvas.title(name), fontsize="medium")

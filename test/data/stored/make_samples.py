@@ -20,7 +20,7 @@ from triqs_liouvillian import (
     interpolate,
     save,
 )
-from triqs_liouvillian._output.stored import FORMAT_VERSION
+from triqs_liouvillian._io.stored import FORMAT_VERSION
 
 K = np.array([[0.0, 0.0], [0.13, 0.41], [0.5, 0.27]])
 OTHER_W = [-0.37, 0.0, 1.21]

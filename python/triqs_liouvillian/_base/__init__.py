@@ -1,0 +1,1 @@
+"""What all modules use: errors, argument checks, linear algebra, threads and MPI."""

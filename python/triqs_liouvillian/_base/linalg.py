@@ -1,0 +1,90 @@
+"""Small matrix operations, on the last two axes of a stack."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .errors import InputError
+from .limits import PRINTED
+
+
+def dagger(a: np.ndarray) -> np.ndarray:
+    """The conjugate transpose."""
+    return np.swapaxes(a, -1, -2).conj()
+
+
+def hermitian_part(a: np.ndarray) -> np.ndarray:
+    """(a + a^+) / 2: the "real part" of a matrix function."""
+    return (a + dagger(a)) / 2
+
+
+def spectrum(a: np.ndarray) -> np.ndarray:
+    """i (a - a^+) / (2 pi): the spectral function, positive semidefinite if `a` is causal."""
+    return (a - dagger(a)) * (0.5j / np.pi)
+
+
+def norm(a: np.ndarray) -> np.ndarray:
+    """The Frobenius norm, which does not depend on the basis."""
+    return np.linalg.norm(a, axis=(-2, -1))
+
+
+def trace(a: np.ndarray) -> np.ndarray:
+    """The sum of the diagonal."""
+    return np.trace(a, axis1=-2, axis2=-1)
+
+
+def inverse(a: np.ndarray) -> np.ndarray:
+    """The inverse, without LAPACK's overhead for 1x1 matrices."""
+    return 1 / a if a.shape[-1] == 1 else np.linalg.inv(a)
+
+
+def eigenvalues(a: np.ndarray) -> np.ndarray:
+    """Ascending eigenvalues of Hermitian matrices, without LAPACK's overhead for 1x1."""
+    return a[..., 0].real if a.shape[-1] == 1 else np.linalg.eigvalsh(a)
+
+
+def from_eigenvalues(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The Hermitian matrix with these eigenvalues, and these eigenvectors as columns."""
+    return (vectors * values[..., None, :]) @ dagger(vectors)
+
+
+def clipped(a: np.ndarray, low: float, high: float | np.ndarray = np.inf) -> np.ndarray:
+    """Hermitian `a` with its eigenvalues confined to [low, high]."""
+    if a.shape[-1] == 1:
+        return np.clip(a[..., 0].real, low, high)[..., None]
+    values, vectors = np.linalg.eigh(a)
+    return from_eigenvalues(np.clip(values, low, high), vectors)
+
+
+def as_hermitian(a: np.ndarray, name: str, cure: str = "check its entries") -> np.ndarray:
+    """Square `a` made exactly Hermitian; refused if that takes more than rounding in a file."""
+    if a.ndim < 2 or a.shape[-1] != a.shape[-2]:
+        raise InputError(f"`{name}` must be a square matrix, but has shape {a.shape}")
+    error = np.abs(a - dagger(a)).max(initial=0)
+    if error > PRINTED * np.abs(a).max(initial=0):
+        raise InputError(
+            f"`{name}` is not Hermitian: it differs from its conjugate transpose by "
+            f"{error:.3g}; {cure}"
+        )
+    return read_only(hermitian_part(a))
+
+
+def read_only(a: np.ndarray) -> np.ndarray:
+    """`a` itself, locked against writing."""
+    a.flags.writeable = False
+    return a
+
+
+def strengths(couplings: np.ndarray) -> np.ndarray:
+    """The squared length of each column, or of a vector: the weight of each pole."""
+    return (np.abs(couplings) ** 2).sum(axis=0)
+
+
+def real_if_possible(a: np.ndarray) -> np.ndarray:
+    """`a` without an imaginary part that is zero: real matrices diagonalise four times faster."""
+    return a if a.imag.any() else a.real
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    """``range(count)`` in pieces of `step`, for work on a stack that would be too large at once."""
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

@@ -1,0 +1,185 @@
+"""The sharing of k points among the ranks of an MPI communicator, and among threads.
+
+Nothing here imports MPI. Without a communicator, nothing is collective.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numba
+import numpy as np
+
+from .errors import InputError
+
+_ANNOUNCED = "_known_to_all_ranks"
+_MIN_WORK = 2_000_000  # operations below which handing work to a thread does not pay
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """The ranks of `comm`, an mpi4py communicator or None, with or without a `progress` bar.
+
+    All exchanges happen in a ``with`` block on this object. An error on one rank is then raised on
+    all, so that none waits.
+    """
+
+    comm: Any = None
+    progress: bool = False
+    #: The seconds before a bar appears.
+    delay: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.comm is not None and not hasattr(self.comm, "allgather"):
+            raise InputError(
+                f"`comm` must be an mpi4py communicator, such as MPI.COMM_WORLD or "
+                f"triqs.utility.mpi.world, not {type(self.comm).__name__}"
+            )
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the process that prints and writes."""
+        return self.comm is None or self.comm.rank == 0
+
+    def __enter__(self) -> "Ranks":
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        """Every exchange starts with `_agree`, so wherever the others are, they hear of `error`."""
+        if error is None:
+            self._agree()
+        elif self.comm is not None and not hasattr(error, _ANNOUNCED):
+            setattr(error, _ANNOUNCED, True)
+            message = getattr(error, "message", str(error) or repr(error))
+            self.comm.allgather((isinstance(error, InputError | OSError), message))
+
+    def shared(
+        self,
+        function: Callable[[slice], np.ndarray],
+        batches: Iterable[slice],
+        label: str,
+        *,
+        to_all: bool = True,
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each batch with its values, of which each rank computes a part.
+
+        Unless `to_all`, only the leader is given anything.
+        """
+        for batch in self.watched(batches, label):
+            values = self._my_share(function, batch)
+            if self.comm is None:
+                yield batch, values
+                continue
+            self._agree()
+            parts = self.comm.allgather(values) if to_all else self.comm.gather(values)
+            if parts is not None:
+                yield batch, np.concatenate([part for part in parts if part is not None])
+
+    def total(self, function: Callable[[slice], Any], batches: Iterable[slice], label: str) -> Any:
+        """The sum of `function` over the batches, on every rank."""
+        parts = (self._my_share(function, batch) for batch in self.watched(batches, label))
+        total = sum(part for part in parts if part is not None)
+        self._agree()
+        return total if self.comm is None else sum(self.comm.allgather(total))
+
+    def leaders(self, value: Any) -> Any:
+        """The leader's `value`, on every rank."""
+        self._agree()
+        return value if self.comm is None else self.comm.bcast(value)
+
+    def check_same(self, *facts: Any) -> None:
+        """Refuse a collective call that the ranks make with different arguments."""
+        if self.comm is not None:
+            self._agree()
+            if any(other != facts for other in self.comm.allgather(facts)):
+                raise InputError(
+                    "the ranks of `comm` ask for different k points or results; make the same "
+                    "call on every rank, or leave `comm` out"
+                )
+
+    def _my_share(self, function: Callable[[slice], Any], batch: slice) -> Any:
+        rank, size = (0, 1) if self.comm is None else (self.comm.rank, self.comm.size)
+        start, stop = (
+            batch.start + (batch.stop - batch.start) * r // size for r in (rank, rank + 1)
+        )
+        return function(slice(start, stop)) if stop > start else None
+
+    def watched(self, batches: Iterable[slice], label: str) -> Iterator[slice]:
+        """`batches`, with the progress bar if one is wanted."""
+        if not (self.progress and self.leads):
+            yield from batches
+            return
+        from tqdm import tqdm
+
+        batches = list(batches)
+        with tqdm(
+            total=sum(b.stop - b.start for b in batches),
+            desc=label,
+            unit="k",
+            leave=False,
+            delay=self.delay,
+        ) as bar:
+            for batch in batches:
+                yield batch
+                bar.update(batch.stop - batch.start)
+
+    def _agree(self) -> None:
+        """Wait for all ranks, and raise the error of any that has failed."""
+        if self.comm is None:
+            return
+        for rank, failure in enumerate(self.comm.allgather(None)):
+            if failure is not None:
+                expected, text = failure
+                error = (
+                    InputError(text) if expected else RuntimeError(f"rank {rank} failed: {text}")
+                )
+                setattr(error, _ANNOUNCED, True)
+                raise error
+
+
+ALONE = Ranks()
+
+
+def thread_count() -> int:
+    """Numba's number of threads, and no more than ``OMP_NUM_THREADS``."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    available = numba.get_num_threads()
+    return max(1, min(available, int(asked))) if asked.isdigit() else available
+
+
+def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> None:
+    """Run `task` on slices that together cover ``range(count)``.
+
+    Plain threads, unlike Numba's parallel loops, survive a fork and may be started from several
+    of the user's threads at once.
+    """
+    least = -(-_MIN_WORK // max(1, work_each))
+    n_threads = min(thread_count(), count // least)
+    if n_threads <= 1:
+        task(slice(0, count))
+        return
+    # Pieces shrink towards the end, so that the threads finish together even if one is slow.
+    edges = [0]
+    while (left := count - edges[-1]) > 0:
+        edges.append(edges[-1] + min(left, max(least, left // (2 * n_threads))))
+    pieces = iter([slice(*pair) for pair in pairwise(edges)])
+
+    def work() -> None:
+        for piece in pieces:
+            task(piece)
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(n_threads - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Waking a thread is faster than starting one. A forked `process` needs threads of its own."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="triqs_liouvillian")

@@ -1,0 +1,172 @@
+"""What every scheme needs of a geometry, whether it is CDMFT, DCA or a Fourier series."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._base.errors import InputError
+from .._kernel.loops import summed
+from .lattice import Folding, Lattice, as_lattice
+
+Kind = Literal["smooth", "causal", "step"]
+
+#: A self-energy that breaks a symmetry by more than this share does so by more than its noise.
+ASYMMETRY = 0.03
+
+#: (n_k, dimension) -> (n_k, n_sectors). A bound method or an instance pickles; a lambda does not.
+WeightFunction = Callable[[np.ndarray], np.ndarray]
+
+
+class Harmonics(Protocol):
+    """A linear map from cluster to lattice: ``Q(k) = sum_h weights(k)[h] * table(Q)[h]``.
+
+    The weights are real, and Hermitian matrices give Hermitian tables.
+    """
+
+    @property
+    def positive(self) -> bool:
+        """Whether a positive semidefinite Q is so at every k, which keeps a function causal."""
+
+    def table(self, q: np.ndarray) -> np.ndarray:
+        """(n_sectors, ..., d, d) -> (n_harmonics, ..., M, M)."""
+
+    def weights(self, k: np.ndarray) -> np.ndarray:
+        """(n_k, dimension) -> (n_k, n_harmonics)."""
+
+
+class SiteSymmetry(NamedTuple):
+    """How the operations that keep the Hamiltonian and the cluster permute its sites or patches."""
+
+    points: np.ndarray  # (n, dimension), as the user gives them in `argument`
+    permutations: np.ndarray  # (n_operations, n)
+    distances: np.ndarray  # (n, n); zero where nearness says nothing about the order
+    argument: str
+    if_broken: str  # advice for a state that breaks the symmetry
+
+
+class Geometry(ABC):
+    """A cluster on a lattice.
+
+    The self-energy falls into *sectors* that are expanded side by side: the whole cluster for
+    CDMFT, one patch each for DCA. Within a sector the index is ``site + n * orbital``.
+    """
+
+    #: What the index of the cluster matrix counts, for messages: singular and plural.
+    _site_words = ("site", "sites")
+    #: Whether all orbitals sit in the same cells, so that any rotation of them is local.
+    _orbitals_share_sites = True
+    _n_sectors = 1
+    #: The sites within one sector.
+    _n_sites = 1
+    #: `lattice` with the whole cluster as its unit cell, for each way to place it; none for DCA.
+    _superlattices: tuple[Folding, ...] = ()
+    #: How `lattice` arose from the given one, if its cell was enlarged.
+    _enlargement: Folding | None = None
+
+    def __init__(self, lattice: Any, nambu: bool) -> None:
+        if not isinstance(nambu, bool | np.bool_):
+            raise InputError(f"`nambu` must be True or False, not {nambu!r}")
+        self._given_lattice = as_lattice(lattice)
+        self._nambu = bool(nambu)
+        self._lattice = _nambu_lattice(self._given_lattice) if nambu else self._given_lattice
+        #: Doubts about the geometry itself. They are warned of once, and go into each report.
+        self._doubts: tuple[str, ...] = ()
+
+    @property
+    def lattice(self) -> Lattice:
+        """The lattice on which results live: doubled for Nambu, or with the enlarged cell."""
+        return self._lattice
+
+    @property
+    def _charges(self) -> np.ndarray:
+        """What multiplies mu for each orbital of `lattice`: -1 for Nambu holes, else 1."""
+        signs = [1.0, -1.0] if self._nambu else [1.0]
+        return np.repeat(signs, self._lattice.n_orbitals // len(signs))
+
+    @property
+    def _orbitals_per_site(self) -> int:
+        """The number of orbitals in the index of the input, holes included."""
+        return self._given_lattice.n_orbitals * (2 if self._nambu else 1)
+
+    @property
+    def _sector_size(self) -> int:
+        """d, the number of rows of a sector."""
+        return self._n_sites * self._lattice.n_orbitals
+
+    @property
+    def _n_places(self) -> int:
+        """The number of sites or patches in the index of the input."""
+        return self._n_sectors * self._sector_size // self._orbitals_per_site
+
+    @abstractmethod
+    def _harmonics(self, kind: Kind) -> Harmonics:
+        """The map for coefficients ("smooth"), for fast modes ("causal"), or DCA's "step"."""
+
+    @abstractmethod
+    def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
+        """Isometries U (n_sectors, d, size) with which a sector is ``U @ sigma @ U^+``.
+
+        `samples` (n, size, size) are values of the self-energy in the cluster index, from which
+        a geometry that accepts several forms of input can tell which one it has.
+        """
+
+    @abstractmethod
+    def _displacements(self) -> np.ndarray:
+        """The lattice vectors (n, dimension) of the "smooth" harmonics, with 0 and both signs."""
+
+    def _site_symmetry(self) -> SiteSymmetry | None:
+        """The symmetry that a self-energy in the right order should have, if any is known."""
+        return None
+
+    def _as_given(self, q: np.ndarray) -> np.ndarray:
+        """Matrices (n_sectors, ..., d, d) as the user sees them, here (..., n_sectors, d, d)."""
+        return np.moveaxis(q, 0, -3)
+
+    @abstractmethod
+    def _arguments(self) -> dict[str, Any]:
+        """Constructor arguments that give this geometry again, with no choice left open.
+
+        Apart from ``lattice``, they are strings, numbers, arrays, None, or lists of these.
+        """
+
+
+def _nambu_lattice(lattice: Lattice) -> Lattice:
+    """H(k) for particles and -H(-k)^T for holes, the spinor being (c_k,up, c^+_-k,down)."""
+    hoppings = {r: block_diag(t, -t.conj()) for r, t in lattice.hoppings.items()}
+    names = [*lattice.orbital_names, *(f"{name}*" for name in lattice.orbital_names)]
+    return Lattice(lattice.units, hoppings, np.tile(lattice.orbital_positions, (2, 1)), names)
+
+
+@dataclass(frozen=True)
+class SectorWeights:
+    """`Harmonics` whose table is the sectors themselves, each with a real weight."""
+
+    function: WeightFunction
+    #: Whether the weights are known to be nowhere negative.
+    positive: bool
+
+    def table(self, q: np.ndarray) -> np.ndarray:
+        """(n_sectors, ..., d, d), unchanged."""
+        return q
+
+    def weights(self, k: np.ndarray) -> np.ndarray:
+        """(n_k, dimension) -> (n_k, n_sectors)."""
+        return self.function(k)
+
+    def made_positive(self) -> "SectorWeights":
+        """The weights max(alpha, 0)^2, normalised. The square keeps their slope continuous."""
+        return SectorWeights(self._positive_weights, positive=True)
+
+    def _positive_weights(self, k: np.ndarray) -> np.ndarray:
+        squares = np.maximum(self.function(k), 0) ** 2
+        return squares / squares.sum(axis=-1, keepdims=True)
+
+
+def interpolant(harmonics: Harmonics, q: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Q(k), (n_k, ..., M, M), from the sectors' matrices `q`, (n_sectors, ..., d, d)."""
+    table = np.ascontiguousarray(harmonics.table(q), complex)
+    return lambda k: summed(harmonics.weights(k), table)

@@ -1,1 +1,0 @@
-"""TRIQS objects and archives, turned into self-energies and lattices."""

@@ -1,0 +1,1 @@
+"""Files and TRIQS's objects, in and out."""

@@ -1,0 +1,162 @@
+"""How far a spectrum can be trusted: its stability, its sum rule, its distance from others."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from .._base.checks import real_number
+from .._base.errors import Choice, InputError, warn
+from .._base.limits import EXACT, TINY
+from .._base.linalg import spectrum, trace
+from .._base.parallel import ALONE, Ranks
+from .._expansion.lanczos import Chain
+from .._expansion.log_chain import LogChain
+from .._geometry.kmesh import default_dims, mesh_points
+from .._schemes.block import Block
+from .._selfenergy.cauchy import hat_weights
+from .._selfenergy.poles import pooled, spectral_range
+from .spectra import chosen_orbitals, evaluate
+
+#: A spectrum that moves by more than this differs to the eye.
+STABILITY_LIMIT = 0.1
+
+_ARC_POINTS = 96  # Gauss-Legendre nodes; G is smooth away from the ends of the arc
+_POLE_POINTS = 2001  # the line rises with its step, so any number resolves A
+
+
+def stability(blocks: Sequence[Block], w_max: float | None, ranks: Ranks = ALONE) -> float:
+    """The largest distance, over blocks and probes, on a mesh. Warns above `STABILITY_LIMIT`."""
+    figures = []
+    for block in blocks:
+        change, weight = _changes(block, _midpoints(block, "stability"), w_max, ranks)
+        figures.append(float(change.sum(axis=1).max() / weight.sum()))
+    worst = max(figures)
+    if worst > STABILITY_LIMIT:
+        warn(
+            f"the spectrum is not stable: a change of the expansion that ought not to matter "
+            f"changes it by {worst:.0%}",
+            _advice(blocks[figures.index(worst)]),
+            expansion=Choice.LOG_CHAIN,
+        )
+    return worst
+
+
+def stability_by_k(block: Block, k: np.ndarray, w_max: float | None) -> np.ndarray:
+    """The largest distance over probes at each of `k`, with the mean weight of these k as unit."""
+    change, weight = _changes(block, k, w_max, ALONE)
+    return change.max(axis=0) / weight.mean()
+
+
+def _probes(block: Block) -> list[Chain | LogChain]:
+    expansion = block.expansion
+    if isinstance(expansion, LogChain):
+        assert expansion.omega_max is not None
+        return [
+            replace(expansion, Lambda=(1 + expansion.Lambda) / 2),
+            replace(expansion, omega_max=1.2 * expansion.omega_max),
+        ]
+    depth = block.chain.n_levels if expansion and block.chain else 0
+    return [Chain(depth=int(0.8 * depth))] if depth > 1 else []
+
+
+def _changes(
+    block: Block, k: np.ndarray, w_max: float | None, ranks: Ranks
+) -> tuple[np.ndarray, np.ndarray]:
+    """``sum_w |A - A_probe|`` (n_probes, n_k) and ``sum_w |A|`` (n_k,)."""
+    block, z = block.on_its_axis(), block.z
+    if w_max is not None and not np.array_equal(w_max, np.inf):
+        w_max = real_number(w_max, "w_max", at_least=0)
+        z = z[np.abs(block.frequencies.w) <= w_max * (1 + EXACT)]
+        if not z.size:
+            raise InputError(
+                f"no frequency of the result lies within `w_max` = {w_max:g}; raise it"
+            )
+    if block.frequencies.real and len(z) > 1:
+        # Peaks narrower than the grid would only measure which of them a grid point hits.
+        step = float(np.median(np.abs(np.diff(z.real))))
+        block = replace(block, damping=max(block.damping, step - block.eta))
+    propagator = block.propagator_at(z)
+    others = [replace(block, expansion=p, chain=None).propagator_at(z) for p in _probes(block)]
+    if not others:
+        return np.zeros((1, len(k))), np.ones(len(k))
+
+    def sums(batch: slice) -> np.ndarray:
+        reference, *probed = (
+            trace(spectrum(m.green(k[batch]))).real for m in (propagator, *others)
+        )
+        return np.abs([reference, *(a - reference for a in probed)]).sum(axis=-1).T
+
+    parts = ranks.shared(sums, propagator.batches(len(k)), "stability")
+    weight, *changes = np.concatenate([part for _, part in parts]).T
+    return np.array(changes), weight
+
+
+def _advice(block: Block) -> str:
+    if isinstance(block.expansion, LogChain):
+        return (
+            "trust only the features that survive a scan over `Lambda` and `omega_max`, and "
+            "compare with the other schemes"
+        )
+    if block.has_poles:
+        return (
+            "it rests on the chain's deepest levels, so run the solver's Lanczos deeper, or use "
+            "$expansion, which does not depend on them"
+        )
+    return "use $expansion, or a deeper chain"
+
+
+def spectral_weight(block: Block, k: np.ndarray) -> np.ndarray:
+    """The integral of A at each k, an orbital: 1 if G is analytic above the real axis.
+
+    Inside the window, A is summed on the grid. The two tails are deformed into a half circle over
+    the window and one at infinity, which gives 1. So neither Lorentzian tails nor bands beyond
+    the window are lost, and a pole of G inside the half circle shows as missing or excess weight.
+    """
+    w, height = _line(block)
+    line = block.propagator_at(w + 1j * height)
+    inside = line.batched(lambda k: evaluate(line, k, "spectral", None) @ hat_weights(w), k)
+    nodes, weights = np.polynomial.legendre.leggauss(_ARC_POINTS)
+    radial = (w[-1] - w[0]) / 2 * np.exp(0.5j * np.pi * (nodes + 1))
+    arc = block.propagator_at((w[-1] + w[0]) / 2 + 1j * height + radial)
+    index = chosen_orbitals(arc, None)
+    green = arc.batched(lambda k: arc.green(k)[..., index, index], k)
+    over_arc = (green.sum(axis=-1) @ (weights * radial)).real / 2
+    return 1 + (inside - over_arc) / len(index)
+
+
+def _line(block: Block) -> tuple[np.ndarray, float]:
+    """A sampled input's own grid; for poles one that spans them, high enough to resolve A."""
+    if block.grid is not None:
+        return block.grid, block.eta
+    edge = spectral_range(*pooled(block.sectors), 0.99) + block.energy_scale
+    w = np.linspace(-1, 1, _POLE_POINTS) * edge
+    return w, max(block.eta, 2 * (w[1] - w[0]))
+
+
+def sum_rule_range(blocks: Sequence[Block]) -> tuple[float, float] | None:
+    """The least and the largest integral of A over k and blocks; None for Matsubara input."""
+    if any(block.beta is not None for block in blocks):
+        return None
+    weights = np.concatenate([spectral_weight(s, _midpoints(s, "comparison")) for s in blocks])
+    return float(weights.min()), float(weights.max())
+
+
+def distances(results: Mapping[str, Sequence[Block]]) -> dict[str, dict[str, float]]:
+    """``2 sum |A - A'| / (sum |A| + sum |A'|)`` over k, w and blocks, for each pair of names."""
+    difference, total = np.zeros((len(results), len(results))), np.zeros(len(results))
+    for alike in zip(*results.values(), strict=True):
+        k = _midpoints(alike[0], "comparison")
+        for batch in alike[0].propagator.batches(len(k)):
+            spectra = [evaluate(block.propagator, k[batch], "spectral", None) for block in alike]
+            total += [np.abs(a).sum() for a in spectra]
+            for i, j in combinations(range(len(alike)), 2):
+                difference[[i, j], [j, i]] += np.abs(spectra[i] - spectra[j]).sum()
+    distance = 2 * difference / np.maximum(total[:, None] + total, TINY)
+    rows = (dict(zip(results, row, strict=True)) for row in distance.tolist())
+    return dict(zip(results, rows, strict=True))
+
+
+def _midpoints(block: Block, purpose: str) -> np.ndarray:
+    return mesh_points(default_dims(purpose, block.zone.ndim), shift=0.5)

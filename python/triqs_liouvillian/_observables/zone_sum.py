@@ -1,0 +1,161 @@
+"""Sums and arrays over a k mesh, evaluated only where symmetry leaves a function free."""
+
+import zlib
+from typing import Any, Literal
+
+import numpy as np
+
+from .._base.errors import warn
+from .._base.limits import ROUNDING, values_within_memory
+from .._base.linalg import norm, spectrum
+from .._base.parallel import ALONE, Ranks
+from .._geometry.kmesh import Mesh, default_dims, mesh_dims, mesh_points
+from .._geometry.symmetry import hopping_symmetries
+from .._schemes.propagator import FunctionOfK, Propagator
+from .spectra import UNDAMPED
+
+Quantity = Literal["green", "self_energy"]
+
+_SYMMETRIC = 1e-10  # of Sigma: what rounding leaves between equivalent k points
+_LARGEST_MESH = 2**20  # beyond it, the lists of points would take more memory than is allowed
+_GENERIC = np.array([[0.1372, 0.3141, 0.0577], [0.4323, -0.2236, 0.2718]])
+
+#: Refinement ends before the mesh has this many points, or G this many elements in all.
+_MAX_POINTS, _MAX_ELEMENTS = 1_000_000, 300_000_000
+#: The change under a doubling is the error of the coarser mesh; the finer one's is far smaller.
+_CONVERGED, _DOUBTFUL = 0.01, 0.05
+_MOVING = 0.1  # of G: no converged sum changes by so much
+
+
+def irreducible(
+    propagator: Propagator, mesh: Mesh | np.ndarray, ranks: Ranks = ALONE
+) -> tuple[Mesh | np.ndarray, np.ndarray | None]:
+    """`mesh` without the points that a symmetry of both the hoppings and Sigma makes equal.
+
+    Also the places (n_g, n_k) in `mesh` of each one's images, or None if no point is left out.
+    The symmetry is tested on Sigma_k itself and never assumed, so an input that breaks it, even
+    slightly, is evaluated everywhere.
+    """
+    if not isinstance(mesh, Mesh):
+        return mesh, None
+    group = [g for g in hopping_symmetries(propagator.lattice) if mesh.is_kept_by(g)]
+    generic = _GENERIC[:, : propagator.lattice.ndim]
+    # A patch may have no weight far from its own momentum.
+    probes = np.vstack([generic, *(momentum + generic[0] / 50 for momentum in propagator.momenta)])
+    if len(group) < 2 or not 4 * len(group) * len(probes) <= len(mesh) <= _LARGEST_MESH:
+        return mesh, None
+    # Rounding may differ between ranks, and they must not disagree on the points.
+    group = ranks.leaders(_verified(propagator, group, probes))
+    k, first = mesh[:], np.arange(len(mesh))
+    for g in group:
+        first = np.minimum(first, mesh.number_of(k @ g.T))
+    k = k[first == np.arange(len(mesh))]
+    images = np.array([mesh.number_of(k @ g.T) for g in group])
+    # Operations at the edge of the tolerance need not form a group, nor reach every point.
+    if len(k) == len(mesh) or len(np.unique(images)) < len(mesh):
+        return mesh, None
+    return k, images
+
+
+def zone_mean(
+    propagator: Propagator,
+    k: Mesh | np.ndarray,
+    integrand: FunctionOfK,
+    ranks: Ranks,
+    label: str,
+    *,
+    invariant: bool = False,
+) -> np.ndarray:
+    """The mean over `k` of `integrand`, a function of `propagator` that is never held whole.
+
+    Only an `invariant` one, which has the symmetry of G itself, is folded into the irreducible
+    part of a mesh. A tensor, such as a product of velocities, turns with k and must not be.
+    """
+    ranks.check_same(label, _identity(k), len(propagator.z), propagator.mu)
+    points, images = irreducible(propagator, k, ranks) if invariant else (k, None)
+    weights = np.broadcast_to(1 / len(k), len(points))
+    if images is not None:
+        weights = weights * (1 + np.count_nonzero(np.diff(np.sort(images, axis=0), axis=0), axis=0))
+
+    def part(batch: slice) -> np.ndarray:
+        return np.tensordot(weights[batch], integrand(points[batch]), axes=1)
+
+    return np.asarray(ranks.total(part, propagator.batches(len(points)), label))
+
+
+def tabulated(
+    propagator: Propagator,
+    quantity: Quantity,
+    k: Mesh | np.ndarray,
+    ranks: Ranks = ALONE,
+    order: str = "kw",
+) -> np.ndarray:
+    """G or Sigma at `k`: (n_k, n_w, M, M), or (n_w, n_k, M, M) for the `order` "wk"."""
+    n_w, m = len(propagator.z), propagator.lattice.n_orbitals
+    if ranks.comm is not None:
+        ranks.check_same(quantity, _identity(k), n_w, m, propagator.mu)
+    values_within_memory(len(k), n_w, m * m)
+    shape = (n_w, len(k)) if order == "wk" else (len(k), n_w)
+    values = np.empty((*shape, m, m), dtype=complex)
+    by_k = values.swapaxes(0, 1) if order == "wk" else values
+    points, images = irreducible(propagator, k, ranks)
+    function = getattr(propagator, quantity)
+    batches = propagator.batches(len(points))
+    for batch, part in ranks.shared(lambda b: function(points[b]), batches, quantity):
+        for places in [batch] if images is None else images[:, batch]:
+            by_k[places] = part
+    return values
+
+
+def _identity(k: Mesh | np.ndarray) -> Any:
+    return k.dims if isinstance(k, Mesh) else zlib.crc32(k.tobytes())
+
+
+def _verified(
+    propagator: Propagator, group: list[np.ndarray], probes: np.ndarray
+) -> list[np.ndarray]:
+    for batch in propagator.batches(len(probes)):
+        sigma = propagator.self_energy(probes[batch])
+        allowed = _SYMMETRIC * (norm(sigma) + np.abs(propagator.z))
+        group = [
+            g
+            for g in group
+            if (norm(propagator.self_energy(probes[batch] @ g.T) - sigma) <= allowed).all()
+        ]
+    return group
+
+
+def local_green(propagator: Propagator, kmesh: Any, ranks: Ranks) -> np.ndarray:
+    """The mean of G_k over `kmesh`, or over a mesh that is doubled until the mean settles."""
+    lattice = propagator.lattice
+
+    def mean(k: Mesh | np.ndarray) -> np.ndarray:
+        return zone_mean(propagator, k, propagator.green, ranks, "local G", invariant=True)
+
+    if kmesh is not None:
+        return mean(Mesh(mesh_dims(kmesh, lattice)))
+    n, ndim = default_dims("local G", lattice.ndim)[0], lattice.ndim
+    most = min(_MAX_POINTS, _MAX_ELEMENTS / (len(propagator.z) * lattice.n_orbitals**2))
+    # Off the symmetric points a mesh meets more distinct energies. These shares of a step stay
+    # clear of 1/4 under doubling, where the change would vanish by symmetry and hide the error.
+    offset = np.array([1 / 3, 2 / 5, 1 / 3])[:ndim] / n
+    green = mean(mesh_points([n] * ndim) + offset)
+    while True:
+        n *= 2
+        k = mesh_points([n] * ndim)
+        new = k[(np.rint(k * n) % 2).any(axis=1)] + offset
+        step = (mean(new) - green) * len(new) / len(k)
+        green += step
+        change = np.abs(spectrum(step)).sum() / (np.abs(spectrum(green)).sum() or 1)
+        if change < _CONVERGED or (2 * n) ** ndim > most:
+            break
+    # A real G that still moves is a sum over poles on the axis.
+    real = norm(spectrum(green)) < ROUNDING * norm(green)
+    if (norm(step) > _MOVING * norm(green))[real].any():
+        warn(UNDAMPED)
+    elif change > _DOUBTFUL:
+        warn(
+            f"the sum over k has not converged: going to {n} points an axis still moved "
+            f"{change:.0%} of the weight; give a finer `kmesh`, or more `broadening`"
+        )
+    return green

@@ -1,1 +1,0 @@
-"""Results, turned into TRIQS objects and archives."""

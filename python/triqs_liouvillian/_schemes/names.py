@@ -1,0 +1,33 @@
+"""The schemes by name. No other module spells one."""
+
+from .._base.checks import one_of
+from .block import Block, Scheme
+from .liouvillian import LiouvillianScheme
+from .traditional import CumulantScheme, GreenScheme, SigmaScheme, StepScheme
+
+LIOUVILLIAN = LiouvillianScheme("liouvillian", r"$\mathcal{L}$-interpolation")
+CUMULANT = CumulantScheme("cumulant", "$M$-interpolation")
+#: It applies to every form of self-energy and every geometry.
+SIGMA = SigmaScheme("sigma", r"$\Sigma$-interpolation")
+
+#: From the crudest to the finest, as a comparison lists them.
+SCHEMES = {
+    scheme.name: scheme
+    for scheme in (
+        StepScheme("none", "no interpolation"),
+        SIGMA,
+        CUMULANT,
+        GreenScheme("green", "$G$-interpolation"),
+        LIOUVILLIAN,
+    )
+}
+
+
+def scheme_named(name: object, argument: str = "scheme") -> Scheme:
+    """The scheme that `name` spells, in any letter case."""
+    return SCHEMES[one_of(name, argument, SCHEMES)]
+
+
+def applicable(*blocks: Block) -> list[Scheme]:
+    """The schemes that apply to all of `blocks`."""
+    return [scheme for scheme in SCHEMES.values() if not any(map(scheme.obstacle, blocks))]

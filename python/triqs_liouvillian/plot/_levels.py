@@ -1,0 +1,188 @@
+"""Figures of the continued fraction: its coefficients, and the input that it gives back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._base.checks import finite_array
+from .._base.errors import InputError
+from .._base.linalg import norm
+from .._expansion.log_chain import LogChain, scales
+from .._geometry.dca import DCA
+from .._result import Result
+from .._schemes.liouvillian import input_and_rebuilt
+from . import _canvas as canvas
+from ._canvas import color_map
+from ._curves import finish_curves, labelled_points, merged
+
+_PAIR = (7.4, 2.9)
+_NEGLIGIBLE = 1e-7  # of a level's t; a log scale leaves out what is smaller, as symmetry's zeros
+_LEVELS_SHOWN = 8
+_MARKERS = "osD^v<>p"
+
+
+def coefficients(
+    result: Any,
+    points: Any = None,
+    *,
+    scale: str | None = None,
+    block: str | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """e_n and t_n against the level n; with several orbitals, their eigenvalues.
+
+    Parameters
+    ----------
+    points : str or list, optional
+        The momenta at which to take them. The default is a DCA's own patches, and otherwise the
+        corners of the lattice's usual path.
+    scale : {"linear", "log"}, optional
+        By default logarithmic for `LogChain`, whose scales Omega_n are drawn too.
+    """
+    result = _with_levels(canvas.one_block(result, block))
+    expansion, zone = result.report.expansion, result._block.zone
+    log = isinstance(expansion, LogChain) if scale is None else canvas.is_log(scale)
+    if points is None and isinstance(result.cluster, DCA):
+        names = [f"patch {n}: {zone.name_of(k)}" for n, k in enumerate(result.cluster.momenta)]
+        e, t = (q.swapaxes(0, 1) for q in result.coefficients()[1:])
+    else:
+        chosen = labelled_points(zone, points, several=True)
+        names = [name for name, _ in chosen]
+        e, t = result.coefficients([k for _, k in chosen])[1:]
+    levels, floor = np.arange(1, e.shape[1] + 1), _NEGLIGIBLE * norm(t).max(axis=0)[:, None]
+    axes = _two_axes(ax)
+    for one, q, symbol in zip(axes, (e, t), (r"e_n", "t_n"), strict=True):
+        values = np.linalg.eigvalsh(q)
+        values = np.ma.array(np.abs(values), mask=np.abs(values) <= floor) if log else values
+        for n, name in enumerate(names):
+            style = {"color": f"C{n % 10}", "marker": _MARKERS[n % 8], "fillstyle": "none"}
+            one.plot(levels, values[n], markersize=3.5, linewidth=0.8, **style)[0].set_label(name)
+        if isinstance(expansion, LogChain) and log:
+            one.plot(levels, scales(expansion)[: len(levels)], "k-", lw=0.6, label=r"$\Omega_n$")
+        _scale(one, log, values)
+        one.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        one.set(xlabel="level $n$", ylabel=f"$|{symbol}|$" if log else f"${symbol}$")
+    canvas.legend_beside(axes[1])
+    return axes
+
+
+def coefficients_by_distance(
+    result: Any,
+    *,
+    levels: Sequence[int] | None = None,
+    scale: str = "log",
+    cmap: str | None = None,
+    block: str | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """The size of the Fourier coefficients of e_n(k) and t_n(k) against distance.
+
+    Of the lattice vectors at one distance, the largest coefficient is shown.
+
+    Parameters
+    ----------
+    levels : list of int, optional
+        Counted from 1. The default is up to eight, from the first to the last.
+    scale, cmap
+        As for `path`.
+    """
+    found = _with_levels(canvas.one_block(result, block)).coefficients_by_distance()
+    log, n_levels = canvas.is_log(scale), found.e.shape[1]
+    starts = np.flatnonzero(np.diff(found.distance, prepend=-1) > 1e-3 * found.distance[-1])
+    spread = np.unique(np.rint(np.geomspace(1, n_levels, _LEVELS_SHOWN)))
+    default = np.arange(1, n_levels + 1) if n_levels <= _LEVELS_SHOWN else spread
+    chosen = finite_array(default if levels is None else levels, "levels", int).ravel()
+    if not chosen.size or chosen.min() < 1 or chosen.max() > n_levels:
+        raise InputError(f"`levels` is {levels!r}, but must list numbers from 1 to {n_levels}")
+    colors = color_map(cmap, "viridis")(np.linspace(0, 0.9, len(chosen)))
+    floor = _NEGLIGIBLE * norm(found.t).max(axis=0)[chosen - 1]
+    axes = _two_axes(ax)
+    for one, q, symbol in zip(axes, (found.e, found.t), (r"e_n", "t_n"), strict=True):
+        sizes = np.maximum.reduceat(norm(q), starts)[:, chosen - 1]
+        sizes = np.ma.array(sizes, mask=log & (sizes <= floor))
+        for level, color, size in zip(chosen, colors, sizes.T, strict=True):
+            x, y = found.distance[starts][~size.mask], size.compressed()
+            one.plot(x, y, "o-", color=color, markersize=3.5, linewidth=0.9, label=f"$n = {level}$")
+        _scale(one, log, sizes)
+        one.set(xlabel=r"distance $|\mathbf{r}|$", ylabel=rf"$|{symbol}(\mathbf{{r}})|$")
+    canvas.legend_beside(axes[1])
+    return axes
+
+
+def rebuilt(
+    result: Any,
+    *,
+    elements: Sequence[Sequence[int]] | None = None,
+    w_range: Sequence[float] | None = None,
+    scale: str = "linear",
+    block: str | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """The cluster self-energy, dashed, over what its continued fraction gives: Re and -Im.
+
+    The input is shown as it was expanded: without any negative spectral weight, and before any
+    Gaussian broadening, whose width is added to eta here.
+
+    Parameters
+    ----------
+    elements : list of (int, int), optional
+        In the cluster index. The default is the start of the diagonal, but for CDMFT on a linear
+        scale that of the first row.
+    scale : {"linear", "log"}
+        Of the imaginary part.
+    w_range
+        As for `path`.
+    """
+    result, log = _with_levels(canvas.one_block(result, block)), canvas.is_log(scale)
+    w, geometry = canvas.frequencies(result, w_range), result.cluster
+    state = result._block
+    _, given, again, _ = input_and_rebuilt(state, w + 1j * (state.eta + state.gaussian_width))
+    n, size = geometry._n_sectors, geometry._n_sectors * given.shape[-1]
+    default = [(i, i) if n > 1 or log else (0, i) for i in range(min(size, 4))]
+    pairs = np.atleast_2d(finite_array(default if elements is None else elements, "elements", int))
+    if (
+        pairs.shape[1:] != (2,)
+        or pairs.min() < 0
+        or pairs.max() >= size
+        or np.diff(pairs % n).any()
+    ):
+        raise InputError(
+            f"`elements` is {elements!r}, but must list pairs of indices from 0 to {size - 1}"
+            + f" that lie in one {geometry._site_words[0]}" * (n > 1)
+        )
+    if n == 1:
+        given, again = (geometry._as_given(q).reshape(q.shape) for q in (given, again))
+    both = np.stack([given, again])
+    curves = merged({rf"$\Sigma_{{{i},{j}}}$": both[:, i % n, :, i // n, j // n] for i, j in pairs})
+
+    axes = _two_axes(ax)
+    for one, factor, symbol in zip(axes, (1, 1j), (r"\mathrm{Re}", r"-\mathrm{Im}"), strict=True):
+        inputs, values = (factor * np.stack(list(curves.values()), axis=1)).real
+        for name, curve in zip(curves, values, strict=True):
+            one.plot(w, curve, linewidth=2, alpha=0.8, label=name)
+        one.plot(w, inputs.T, "k", linewidth=0.5, dashes=(4, 3))[0].set_label("input")
+        one.set(xlabel=r"$\omega$", ylabel=rf"${symbol}\,\Sigma(\omega)$", xlim=(w[0], w[-1]))
+    finish_curves(axes[1], values, log, signed=values.min() < -1e-9 * np.abs(values).max())
+    canvas.legend_beside(axes[1])
+    return axes
+
+
+def _with_levels(result: Result) -> Result:
+    """`result`, if it has a continued fraction to show."""
+    if not result.coefficients().t.size:
+        raise InputError("this self-energy's continued fraction has no level, so nothing to draw")
+    return result
+
+
+def _two_axes(ax: Any) -> np.ndarray:
+    return canvas.many_axes(ax, (1, 2), _PAIR).ravel()[:2]
+
+
+def _scale(ax: Axes, log: bool, values: np.ndarray) -> None:
+    if log and np.ma.count(values):
+        ax.set_yscale("log")
+    elif log:
+        ax.text(0.5, 0.5, "all zero", ha="center", transform=ax.transAxes)
