@@ -44,6 +44,8 @@ class CDMFT(Geometry):
         sublattice in place. A state without those mirrors is warned of, and needs False.
     nambu : bool
         Whether the self-energy is a Nambu block, particles first and then holes.
+    spinful : bool
+        Whether the orbitals of a ``TBLattice`` include both spins. A `Lattice` says so itself.
 
     Examples
     --------
@@ -63,8 +65,9 @@ class CDMFT(Geometry):
         cell: ArrayLike | None = None,
         symmetrize: bool = True,
         nambu: bool = False,
+        spinful: bool = False,
     ) -> None:
-        super().__init__(lattice, nambu)
+        super().__init__(lattice, nambu, spinful)
         self._average = one_of(average, "average", ["site", "link", "center"])
         self._supercell = tiling = Supercell(supercell, self._lattice.ndim)
         size = tiling.n_sites * self._orbitals_per_site
@@ -196,6 +199,7 @@ class CDMFT(Geometry):
             "cell": None if self._enlargement is None else self._enlargement.cell.matrix,
             "symmetrize": self._symmetrize,
             "nambu": self._nambu,
+            "spinful": self._spinful,
         }
 
 

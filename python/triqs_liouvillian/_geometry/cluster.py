@@ -67,10 +67,10 @@ class Geometry(ABC):
     #: How `lattice` arose from the given one, if its cell was enlarged.
     _enlargement: Folding | None = None
 
-    def __init__(self, lattice: Any, nambu: bool) -> None:
+    def __init__(self, lattice: Any, nambu: bool, spinful: bool = False) -> None:
         if not isinstance(nambu, bool | np.bool_):
             raise InputError(f"`nambu` must be True or False, not {nambu!r}")
-        self._given_lattice = as_lattice(lattice)
+        self._given_lattice = as_lattice(lattice, spinful)
         self._nambu = bool(nambu)
         self._lattice = _nambu_lattice(self._given_lattice) if nambu else self._given_lattice
         #: Doubts about the geometry itself. They are warned of once, and go into each report.
@@ -80,6 +80,11 @@ class Geometry(ABC):
     def lattice(self) -> Lattice:
         """The lattice on which results live: doubled for Nambu, or with the enlarged cell."""
         return self._lattice
+
+    @property
+    def _spinful(self) -> bool:
+        """Whether the given lattice's orbitals include both spins."""
+        return self._given_lattice.spinful
 
     @property
     def _charges(self) -> np.ndarray:
@@ -135,10 +140,14 @@ class Geometry(ABC):
 
 
 def _nambu_lattice(lattice: Lattice) -> Lattice:
-    """H(k) for particles and -H(-k)^T for holes, the spinor being (c_k,up, c^+_-k,down)."""
+    """H(k) for particles and -H(-k)^T for holes.
+
+    The spinor is (c_k,up, c^+_-k,down), or (c_k, c^+_-k) over all orbitals of a spinful lattice.
+    """
     hoppings = {r: block_diag(t, -t.conj()) for r, t in lattice.hoppings.items()}
     names = [*lattice.orbital_names, *(f"{name}*" for name in lattice.orbital_names)]
-    return Lattice(lattice.units, hoppings, np.tile(lattice.orbital_positions, (2, 1)), names)
+    positions = np.tile(lattice.orbital_positions, (2, 1))
+    return Lattice(lattice.units, hoppings, positions, names, spinful=lattice.spinful)
 
 
 @dataclass(frozen=True)

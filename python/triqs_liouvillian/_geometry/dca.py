@@ -70,6 +70,8 @@ class DCA(Geometry):
         order, with the first coordinate slowest.
     nambu : bool
         Whether the self-energy is in Nambu form, with the holes after the particles.
+    spinful : bool
+        Whether the orbitals of a ``TBLattice`` include both spins. A `Lattice` says so itself.
 
     Notes
     -----
@@ -100,8 +102,9 @@ class DCA(Geometry):
         fast_weights: str = "positive",
         sites: ArrayLike | None = None,
         nambu: bool = False,
+        spinful: bool = False,
     ) -> None:
-        super().__init__(lattice, nambu)
+        super().__init__(lattice, nambu, spinful)
         self._kind = one_of(form_factors, "form_factors", ["canonical", "modified", "pointwise"])
         self._fast_weights = one_of(fast_weights, "fast_weights", ["positive", "form_factors"])
         if tiling.are_polygons(patches, self._lattice.ndim):
@@ -285,6 +288,7 @@ class DCA(Geometry):
             "fast_weights": self._fast_weights,
             "sites": self._sites,
             "nambu": self._nambu,
+            "spinful": self._spinful,
         }
 
 

@@ -31,6 +31,8 @@ class FourierSeries(Geometry):
         Whether Sigma(-k) = Sigma(k), so that `k` need hold only half of the mesh.
     nambu : bool
         Whether the self-energy is in Nambu form, with the holes after the particles.
+    spinful : bool
+        Whether the orbitals of a ``TBLattice`` include both spins. A `Lattice` says so itself.
 
     Examples
     --------
@@ -50,8 +52,9 @@ class FourierSeries(Geometry):
         *,
         inversion: bool = False,
         nambu: bool = False,
+        spinful: bool = False,
     ) -> None:
-        super().__init__(lattice, nambu)
+        super().__init__(lattice, nambu, spinful)
         self._k, self._inversion = as_momenta(k, self._lattice.ndim), bool(inversion)
         self._n_sectors = len(self._k)
         mesh, source = self._whole_mesh()
@@ -132,4 +135,5 @@ class FourierSeries(Geometry):
             "cutoff": self._vectors,
             "inversion": self._inversion,
             "nambu": self._nambu,
+            "spinful": self._spinful,
         }

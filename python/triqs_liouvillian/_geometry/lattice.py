@@ -31,6 +31,8 @@ class Lattice:
     orbital_positions : (M, 3) array_like, optional
         Kept for output. As in TRIQS, they do not enter Fourier transforms.
     orbital_names : sequence of str, optional
+    spinful : bool
+        Whether the orbitals include both spins, as they must with spin-orbit coupling.
 
     Examples
     --------
@@ -39,13 +41,18 @@ class Lattice:
     [-2.0, 2.0]
     """
 
+    _spinful = False  # for pickles that lack it
+
     def __init__(
         self,
         units: ArrayLike,
         hoppings: Mapping[Any, ArrayLike],
         orbital_positions: ArrayLike | None = None,
         orbital_names: Sequence[str] | None = None,
+        *,
+        spinful: bool = False,
     ) -> None:
+        self._spinful = _checked_spinful(spinful)
         self._units = _checked_units(units)
         self._hoppings = checked_hoppings(hoppings, self.ndim, "hoppings")
         sizes = [len(matrix) for matrix in self._hoppings.values()]
@@ -66,6 +73,7 @@ class Lattice:
     orbital_names: tuple[str, ...] = exposed(
         "_names", "One name an orbital; empty where none was given."
     )
+    spinful: bool = exposed("_spinful", "Whether the orbitals include both spins.")
 
     @property
     def ndim(self) -> int:
@@ -87,17 +95,17 @@ class Lattice:
         )
 
 
-def as_lattice(lattice: Any) -> Lattice:
-    """A `Lattice` from itself or from TRIQS's ``TBLattice``."""
-    if isinstance(lattice, Lattice):
+def as_lattice(lattice: Any, spinful: bool = False) -> Lattice:
+    """A `Lattice` from itself or from TRIQS's ``TBLattice``; spinful if either says so."""
+    spinful = _checked_spinful(spinful)
+    if isinstance(lattice, Lattice) and (lattice.spinful or not spinful):
         return lattice
     if not all(hasattr(lattice, name) for name in ("units", "hoppings", "orbital_positions")):
         raise InputError(
             f"`lattice` must be a Lattice or a TBLattice, not {type(lattice).__name__}"
         )
-    return Lattice(
-        lattice.units, lattice.hoppings, lattice.orbital_positions, lattice.orbital_names
-    )
+    positions, names = lattice.orbital_positions, lattice.orbital_names
+    return Lattice(lattice.units, lattice.hoppings, positions, names, spinful=spinful)
 
 
 def as_momenta(k: ArrayLike, ndim: int) -> np.ndarray:
@@ -170,6 +178,13 @@ def checked_hoppings(hoppings: Any, ndim: int, name: str) -> dict[tuple[int, ...
         if opposite in found:
             hermitian[displacement] = read_only((matrix + partner) / 2)
     return hermitian
+
+
+def _checked_spinful(spinful: Any) -> bool:
+    # An archive gives a boolean back as 0 or 1.
+    if not isinstance(spinful, int | np.integer | np.bool_) or spinful not in (0, 1):
+        raise InputError(f"`spinful` must be True or False, not {spinful!r}")
+    return bool(spinful)
 
 
 def _checked_units(units: ArrayLike) -> np.ndarray:
@@ -283,7 +298,8 @@ class Supercell:
         positions = np.repeat(lattice.orbital_positions, n, axis=0)
         positions[:, : lattice.ndim] += sites.reshape(m * n, -1) @ lattice.units
         names = [f"{name}{site}" for name in lattice.orbital_names for site in range(n)]
-        return Lattice(self.matrix @ lattice.units, hoppings, positions, names)
+        units = self.matrix @ lattice.units
+        return Lattice(units, hoppings, positions, names, spinful=lattice.spinful)
 
 
 class Folding:
