@@ -45,8 +45,26 @@ class Frequencies:
         within_limit(
             n_iw * (1 if positive_only else 2), MAX_FREQUENCIES, "frequencies", "lower `n_iw`"
         )
-        n = np.arange(0 if positive_only else -n_iw, n_iw)
+        return cls.indexed(beta, np.arange(0 if positive_only else -n_iw, n_iw))
+
+    @classmethod
+    def indexed(cls, beta: float, n: np.ndarray) -> "Frequencies":
+        """The Matsubara frequencies i (2 n + 1) pi / beta, for ascending integers `n`."""
         return cls(read_only(1j * (2 * n + 1) * np.pi / beta), beta)
+
+    @property
+    def n(self) -> np.ndarray:
+        """The index of each Matsubara frequency."""
+        assert self.beta is not None
+        return np.rint(self.w.imag * self.beta / (2 * np.pi) - 0.5).astype(int)
+
+    @property
+    def dense(self) -> bool:
+        """Whether these are Matsubara frequencies with no gap, from n = 0 or with both signs."""
+        if self.beta is None:
+            return False
+        n = self.n
+        return bool(n[0] in (0, -1 - n[-1]) and (np.diff(n) == 1).all())
 
     @property
     def real(self) -> bool:
