@@ -14,6 +14,7 @@ from ._geometry.fourier_series import FourierSeries
 from ._geometry.lattice import Lattice
 from ._interpolate import interpolate
 from ._io.archive import load, save, save_wk
+from ._maxent import MaxEnt
 from ._result import Result
 from ._selfenergy.fraction import ContinuedFraction, LatticeFraction
 from ._selfenergy.matsubara import Matsubara
@@ -36,6 +37,7 @@ __all__ = [
     "LiouvillianWarning",
     "LogChain",
     "Matsubara",
+    "MaxEnt",
     "Poles",
     "Result",
     "Sampled",

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base.checks import suggestion
+from ._base.checks import entry_for, real_number, suggestion
 from ._base.errors import InputError
 from ._io import stored
 from ._io.archive import register
 from ._io.triqs_objects import block_gf
-from ._observables.density import chemical_potential
+from ._observables.density import chemical_potential, shifted_mus
 from ._observables.hartree_fock import hartree_fock
 from ._observables.reliability import stability
-from ._result import Result
+from ._result import Result, at_mu
 from ._schemes.block import Block
 from ._schemes.report import Report
 
@@ -80,10 +80,25 @@ class BlockResult(ByName):
         """The report of each block. Print it."""
         return BlockReport({name: result.report for name, result in self.items()})
 
+    def with_mu(self, mu: float | Mapping[str, float]) -> "BlockResult":
+        """All blocks at another chemical potential, or at one for each.
+
+        Where the blocks' own differ, as in a field, a number is the new mean of them.
+        """
+        mus = [real_number(entry_for(name, mu, "mu"), "mu") for name in self]
+        mus = mus if isinstance(mu, Mapping) else shifted_mus(self._states(), mus[0])
+        return self._of(at_mu(self._states(), list(map(float, mus))))
+
+    def members(self) -> dict[str, "BlockResult"]:
+        """All blocks under each of the schemes of `Result.members`."""
+        found = {name: result.members() for name, result in self.items()}
+        schemes = next(iter(found.values()))
+        return {s: BlockResult({name: found[name][s] for name in self}) for s in schemes}
+
     def chemical_potential(
         self, density: float, beta: float | None = None, *, kmesh: Any = None
     ) -> float:
-        """The one mu at which all blocks together hold `density` electrons."""
+        """The mu for `with_mu` at which all blocks together hold `density` electrons."""
         return chemical_potential(self._states(), density, beta, kmesh)
 
     def hartree_fock(
@@ -95,8 +110,7 @@ class BlockResult(ByName):
         kmesh: Any = None,
     ) -> "BlockResult":
         """All blocks with the self-consistent Hartree-Fock term, to which each contributes."""
-        found = hartree_fock(self._states(), interaction, beta, degeneracy, kmesh)
-        return BlockResult(dict(zip(self, map(Result, found), strict=True)))
+        return self._of(hartree_fock(self._states(), interaction, beta, degeneracy, kmesh))
 
     def stability(self, w_max: float | None = None) -> float:
         """The worst block's `Result.stability`."""
@@ -110,6 +124,9 @@ class BlockResult(ByName):
         return cls({key: Result(block) for key, block in stored.blocks_from_tree(tree).items()})
 
     __reduce__ = Result.__reduce__  # type: ignore[assignment]
+
+    def _of(self, blocks: list[Block]) -> "BlockResult":
+        return BlockResult(dict(zip(self, map(Result, blocks), strict=True)))
 
     def _states(self) -> list[Block]:
         return [result._block for result in self.values()]

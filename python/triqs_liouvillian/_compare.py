@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -16,15 +16,16 @@ from ._block_result import BlockResult, ByName
 from ._expansion.lanczos import Chain, Gaussian
 from ._expansion.log_chain import LogChain
 from ._geometry.fourier_series import FourierSeries
-from ._interpolate import interpolate, solved
+from ._interpolate import frequencies_in, interpolate, solved
 from ._io.archive import result_blocks
-from ._observables.density import Occupation
+from ._io.triqs_objects import as_frequencies
+from ._maxent import MaxEnt
+from ._observables.density import Occupation, with_filling_doubts
 from ._observables.reliability import distances, sum_rule_range
 from ._result import Result
 from ._schemes.block import Block, Scheme
 from ._schemes.names import LIOUVILLIAN, SIGMA, applicable, scheme_named
 from ._schemes.report import NOT_CAUSAL
-from ._selfenergy.assembly import symmetry_doubts
 
 
 class Row(NamedTuple):
@@ -111,10 +112,12 @@ def compare(
     double_counting: ArrayLike | Mapping[str, ArrayLike] | None = None,
     includes_eta: bool | None = None,
     beta: float | None = None,
+    continuation: MaxEnt | Mapping[str, MaxEnt] | None = None,
 ) -> Comparison:
     """Interpolate one self-energy with every scheme that applies to it.
 
-    A scheme that is not causal says so in the table, and does not warn.
+    Each traditional scheme takes the site average, which keeps it causal in CDMFT. A scheme that is
+    not causal says so in the table, and does not warn.
 
     Parameters
     ----------
@@ -122,8 +125,9 @@ def compare(
         A result brings its cluster self-energy and all its options along.
     cluster, mu, eta, w, blocks, basis, expansion, broadening, orbitals, double_counting
         As for `interpolate`.
-    includes_eta : bool, optional
-        Likewise.
+    includes_eta, continuation
+        Likewise. Matsubara data are compared on their own axis, unless `continuation`, `eta` or
+        real `w` ask for the real one. All schemes then share one fit.
     schemes : list of str, optional
     beta : float, optional
         The inverse temperature of the table's densities; see `Result.density`.
@@ -141,7 +145,7 @@ def compare(
     >>> sigma = Poles([-3, 3], np.array([[2, 2], [-2, 2]]) / np.sqrt(2), static=2)
     >>> both = compare(sigma, CDMFT(chain, [(2,)]), mu=2, eta=0.1, w=np.linspace(-8, 8, 161))
     >>> list(both), round(both.table["cumulant"].density, 3)
-    (['sigma', 'cumulant', 'green', 'liouvillian'], 0.5)
+    (['sigma', 'cumulant', 'green', 'liouvillian', 'consensus'], 0.5)
     """
     given = {name: value for name, value in locals().items() if value is not None}
     given = {name: given[name] for name in given if name not in ("sigma", "schemes", "beta")}
@@ -157,14 +161,13 @@ def compare(
 
     if cluster is None or mu is None:
         raise InputError("`compare` needs a result, or a self-energy with its `cluster` and `mu`")
-    run = partial(interpolate, sigma, **given)
+    if continuation is None and _is_for_real_axis(sigma, given):
+        given["continuation"] = MaxEnt()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LiouvillianWarning)  # the reports hold them
-        plain = run(scheme=SIGMA.name)
-        chosen = _schemes(plain, schemes)
-        results = {s.name: plain if s is SIGMA else run(scheme=s.name) for s in chosen}
-    geometries = (block.geometry for block in _states(plain))
-    _warn_of_new_doubts(results, known=[doubt for g in geometries for doubt in g._doubts])
+        plain = interpolate(sigma, **given, scheme=SIGMA.name)  # which takes every kind of input
+    results = {s.name: _with_scheme(plain, s) for s in _schemes(plain, schemes)}
+    _warn_of_new_doubts(results, known=[d for b in _states(plain) for d in b.geometry._doubts])
     return Comparison(results, beta)
 
 
@@ -219,29 +222,34 @@ def _schemes(result: Result | BlockResult, wanted: Sequence[str] | None) -> list
     return [scheme_named(name, "schemes") for name in listed]
 
 
+def _is_for_real_axis(sigma: Any, given: Mapping[str, Any]) -> bool:
+    """Whether `sigma` is on the Matsubara axis, and the options `given` belong to the real one."""
+    known = frequencies_in(sigma)
+    real_w = "w" in given and as_frequencies(given["w"]).real
+    return bool(known and known.beta and (real_w or given.get("eta") or given.get("broadening")))
+
+
 def _with_scheme(result: Any, scheme: Scheme, **parameters: Any) -> Any:
     """`result` under another scheme, or with other `parameters` of `LogChain`."""
-    if isinstance(result, BlockResult):
-        return BlockResult(
-            {n: _with_scheme(one, scheme, **parameters) for n, one in result.items()}
-        )
-    old: Block = result._block
-    if scheme is old.scheme and not parameters:
-        return result
-    if isinstance(old.geometry, FourierSeries) and old.chain and old.expansion is None:
+    blocks = with_filling_doubts([_solved_with(b, scheme, parameters) for b in _states(result)])
+    return result._of(blocks) if isinstance(result, BlockResult) else Result(*blocks)
+
+
+def _solved_with(old: Block, scheme: Scheme, parameters: dict[str, Any]) -> Block:
+    geometry = scheme.in_causal_form(old.geometry)
+    if scheme is old.scheme and geometry is old.geometry and not parameters:
+        return old
+    if isinstance(geometry, FourierSeries) and old.chain and old.expansion is None:
         raise InputError(
             "this result comes from a LatticeFraction, which is exact at every k, so there is no "
             "interpolation to vary; cut the model to a cluster first"
         )
-    expansion = old.expansion
+    expansion = old.expansion or old.asked
     if parameters:
         expansion = replace(
             expansion if isinstance(expansion, LogChain) else LogChain(), **parameters
         )
-    doubts = symmetry_doubts(old.sectors, old.geometry)
-    new = solved(replace(old, scheme=scheme, expansion=expansion), doubts)
-    report = replace(new.report, noncausal_weight=old.report.noncausal_weight)
-    return Result(replace(new, report=report))
+    return solved(replace(old, scheme=scheme, geometry=geometry, expansion=expansion))
 
 
 def _doubts(result: Result | BlockResult) -> list[str]:

@@ -8,21 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base.checks import entry_for, real_number, suggestion
-from ._base.errors import InputError, Message, concerning, warn
-from ._base.linalg import read_only
+from ._base.errors import Choice, InputError, Message, concerning, warn
+from ._base.linalg import hermitian_part, read_only
 from ._block_result import BlockResult
+from ._continuation.continued import Continuation
+from ._continuation.fit import Choices
 from ._expansion.lanczos import Chain, Gaussian
 from ._expansion.log_chain import LogChain
-from ._geometry.cluster import Geometry
+from ._geometry.cluster import Geometry, interpolant
 from ._geometry.fourier_series import FourierSeries
 from ._geometry.lattice import as_lattice
 from ._io.triqs_objects import as_frequencies, as_self_energy, blocks_of
+from ._maxent import MaxEnt, on_matsubara_axis
+from ._observables.density import with_filling_doubts
+from ._observables.reliability import chain_doubts
 from ._result import Result
 from ._schemes.block import Block, Scheme
 from ._schemes.names import LIOUVILLIAN, applicable, scheme_named
-from ._schemes.report import Report, causality
+from ._schemes.report import Report
 from ._selfenergy.assembly import sectors_of, static_parts, symmetry_doubts
 from ._selfenergy.fraction import ContinuedFraction, LatticeFraction
+from ._selfenergy.interface import Frequencies
 
 
 @dataclass(frozen=True)
@@ -40,9 +46,18 @@ class Options:
     orbitals: Any
     double_counting: Any
     includes_eta: Any
+    continuation: Any
 
     #: Those that may be given by block.
-    BY_BLOCK = ("cluster", "mu", "basis", "expansion", "orbitals", "double_counting")
+    BY_BLOCK = (
+        "cluster",
+        "mu",
+        "basis",
+        "expansion",
+        "orbitals",
+        "double_counting",
+        "continuation",
+    )
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -74,12 +89,13 @@ def interpolate(
     orbitals: ArrayLike | Mapping[str, ArrayLike] | None = None,
     double_counting: ArrayLike | Mapping[str, ArrayLike] | None = None,
     includes_eta: bool = False,
+    continuation: MaxEnt | Mapping[str, MaxEnt] | None = None,
 ) -> Any:
     """Interpolate a cluster self-energy over the Brillouin zone.
 
     The lattice Green's function is ``G = [w + i eta + mu - e_k - Sigma_k]^-1``. For a self-energy
-    in blocks, each of `cluster`, `mu`, `basis`, `expansion`, `orbitals` and `double_counting` may
-    be a dict by the result's block names.
+    in blocks, each of `cluster`, `mu`, `basis`, `expansion`, `orbitals`, `double_counting` and
+    `continuation` may be a dict by the result's block names.
 
     Parameters
     ----------
@@ -91,13 +107,15 @@ def interpolate(
     mu : float
         The chemical potential.
     eta : float
-        The height above the real axis at which `sigma` was sampled, or at which its poles are to
-        be evaluated.
+        The height above the real axis at which `sigma` was sampled, or at which poles and
+        continued data are to be evaluated.
     w : array_like or TRIQS mesh, optional
-        The result's frequencies, real or complex. The default is the input's; poles have none.
-    scheme : {"liouvillian", "sigma", "cumulant", "green", "none"}
+        The result's frequencies, real or complex. The default is the input's, or an even grid over
+        the spectrum of continued data. Poles have none.
+    scheme : {"liouvillian", "sigma", "cumulant", "green", "none", "consensus"}
         What is interpolated: the coefficients of the continued fraction, Sigma, the cumulant
-        ``[w + i eta + mu - Sigma]^-1``, the superlattice's G (CDMFT), or nothing (DCA).
+        ``[w + i eta + mu - h - Sigma]^-1``, the superlattice's G (CDMFT), or nothing (DCA).
+        "consensus" (CDMFT) averages the G of "green" and of the link-averaged "liouvillian".
     blocks : dict, optional
         For each block of the result, the solver's blocks to join along the diagonal.
     basis : (d, d) array_like, optional
@@ -114,6 +132,9 @@ def interpolate(
         Subtracted from the self-energy on each site: a number, or a matrix over its orbitals.
     includes_eta : bool
         Whether the solver returned ``Sigma(w + i eta) - i eta``, as hubbardI and maxent do.
+    continuation : MaxEnt, optional
+        Takes Matsubara data to the real axis first. The Liouvillian scheme does so by itself; a
+        traditional scheme otherwise stays on the Matsubara axis.
 
     Returns
     -------
@@ -139,46 +160,64 @@ def interpolate(
     [3.0, 0.0, -3.0]
     """
     options = Options.among(locals())
-    groups = _grouped(sigma, blocks)
-    if groups is None:
-        block = _interpolated(sigma, options.for_block(None))
-        _warn_once({"": block})
-        return Result(block)
-    found = {}
-    for name, group in groups.items():
-        with concerning(f"block {name!r}: "):
-            found[name] = _interpolated(group, options.for_block(name))
+    groups, found = _grouped(sigma, blocks), {}
+    for name, (names, group) in groups.items():
+        with concerning(f"block {name!r}: " * (name is not None)):
+            found[name] = _interpolated(group, names, options.for_block(name))
+    found = dict(zip(found, with_filling_doubts(list(found.values())), strict=True))
     _warn_once(found)
-    return BlockResult({name: Result(block) for name, block in found.items()})
+    if None in found:
+        return Result(found[None])
+    return BlockResult({str(name): Result(block) for name, block in found.items()})
 
 
-def solved(block: Block, doubts: list[str], statics: Any = None) -> Block:
-    """`block` with its input screened, its scheme prepared, and its report."""
-    scheme, geometry = block.scheme, block.geometry
-    if obstacle := scheme.obstacle(block):
+def screened(block: Block, doubts: list[str], statics: Any = None) -> Block:
+    """`block` with its input checked and made ready. `statics` are the user's static parts."""
+    sectors, figures = block.sectors[0]._screened(block.sectors, block.eta, statics, doubts)
+    found = Report(scheme="", warnings=(*block.geometry._doubts, *doubts), **figures)
+    return replace(block, sectors=tuple(sectors), screening=found)
+
+
+def continued(block: Block, choices: Choices) -> Block:
+    """A screened `block` of Matsubara data, with their fit in their place."""
+    continuation = Continuation.of(block.sectors, choices)
+    warnings = (*block.screening.warnings, *continuation.fit.warnings)
+    screening = replace(block.screening, continuation=continuation.fit, warnings=warnings)
+    return replace(block.with_fit(continuation), screening=screening)
+
+
+def solved(block: Block) -> Block:
+    """A screened `block` with its scheme prepared, and its report."""
+    scheme, doubts = block.scheme, list(block.screening.warnings)
+    _check_scheme(block)
+    if block.beta is not None and scheme.needs_real_axis:
+        return solved(continued(block, Choices()))
+    block = scheme.configured(replace(block, chain=None), doubts)
+    block.frequency_doubts()  # refuses before the work
+    block, figures = scheme.prepared(block, block.known_points(block.z), doubts)
+    doubts += chain_doubts(block)
+    if block.sectors[0]._static is not None:
+        static = np.stack([sector._static for sector in block.sectors])
+        figures["static"] = read_only(block.geometry._as_given(static))
+    figures |= {"scheme": scheme.name, "expansion": block.expansion, "warnings": tuple(doubts)}
+    return replace(block, report=replace(block.screening, **figures)).checked()
+
+
+def _check_scheme(block: Block) -> None:
+    if obstacle := block.scheme.obstacle(block):
         others = ", ".join(repr(other.name) for other in applicable(block))
-        raise InputError(f"scheme {scheme.name!r} {obstacle}", f"these schemes apply: {others}")
-    if block.beta is not None and (block.eta or block.damping):
-        raise InputError("a Matsubara self-energy takes no `eta` or `broadening`; leave them out")
+        raise InputError(
+            f"scheme {block.scheme.name!r} {obstacle}", f"these schemes apply: {others}"
+        )
     if block.gaussian is not None and block.sectors[0]._frequencies:
         raise InputError(
             "Gaussian broadening needs `Poles`; for a sampled self-energy give `broadening` "
             "as a number, which adds a Lorentzian width to G"
         )
-    sectors, figures = block.sectors[0]._screened(block.sectors, block.eta, statics, doubts)
-    if sectors[0]._static is not None:
-        figures["static"] = read_only(geometry._as_given(np.stack([s._static for s in sectors])))
-    block = scheme.configured(replace(block, sectors=tuple(sectors), chain=None), doubts)
-    doubts += block.frequency_doubts()
-    block, of_scheme = scheme.prepared(block, block.known_points(block.z), doubts)
-    figures |= of_scheme | causality(block.propagator, scheme.noncausal_cure, doubts)
-    warnings = (*geometry._doubts, *doubts)
-    report = Report(scheme=scheme.name, expansion=block.expansion, warnings=warnings, **figures)
-    return replace(block, report=report)
 
 
-def _interpolated(sigma: Any, options: Options) -> Block:
-    """The interpolation of one block."""
+def _interpolated(sigma: Any, names: list[str], options: Options) -> Block:
+    """The interpolation of one block, whose parts have these `names` in the solver."""
     eta, scheme = real_number(options.eta, "eta", at_least=0), scheme_named(options.scheme)
     cluster, expansion, broadening = options.cluster, options.expansion, options.broadening
     if isinstance(sigma, LatticeFraction):
@@ -196,12 +235,20 @@ def _interpolated(sigma: Any, options: Options) -> Block:
     if options.includes_eta and not eta:
         raise InputError("`includes_eta` takes -i eta out of the input, so give that `eta` too")
 
+    if not isinstance(options.continuation, MaxEnt | None):
+        raise InputError(f"`continuation` must be `MaxEnt(...)`, not {options.continuation!r}")
+
+    def assembled(
+        parts: list[Any], doubts: Any = None, taken_off: Any = options.double_counting
+    ) -> Any:
+        included = eta if options.includes_eta else 0.0
+        placement = cluster, options.basis, options.orbitals, taken_off, included
+        return sectors_of(parts, *placement, [] if doubts is None else doubts)
+
     doubts: list[str] = []
-    parts = [
-        as_self_energy(part) for part in (sigma if isinstance(sigma, list | tuple) else [sigma])
-    ]
-    placement = options.basis, options.orbitals, options.double_counting
-    sectors = sectors_of(parts, cluster, *placement, eta if options.includes_eta else 0.0, doubts)
+    listed = sigma if isinstance(sigma, list | tuple) else [sigma]
+    parts = [as_self_energy(part) for part in listed]
+    sectors = assembled(parts, doubts)
     doubts += symmetry_doubts(sectors, cluster)
     static = getattr(expansion, "static", None)
     statics = None if static is None else static_parts(static, cluster, options.orbitals)
@@ -212,27 +259,55 @@ def _interpolated(sigma: Any, options: Options) -> Block:
     block = Block(
         tuple(sectors), cluster, scheme, mu, eta, frequencies, expansion, gaussian, damping
     )
-    return solved(block, doubts, statics)
+    block = replace(
+        block,
+        asked=replace(expansion, static=None) if isinstance(expansion, LogChain) else expansion,
+    )
+    if options.double_counting is not None:
+        shifts = zip(assembled(parts, taken_off=None), sectors, strict=True)
+        taken_off = np.stack([a._samples()[0] - b._samples()[0] for a, b in shifts])
+        at_gamma = interpolant(cluster._harmonics("smooth"), hermitian_part(taken_off))
+        block = replace(block, double_counting=at_gamma(np.zeros((1, cluster.lattice.ndim)))[0])
+    _check_scheme(block)
+    block = screened(block, doubts, statics)
+
+    if options.continuation or (block.beta is not None and scheme.needs_real_axis):
+        maxent = options.continuation or MaxEnt()
+        names = names if len(names) == len(parts) else names * len(parts)
+        choices = maxent._for_sectors(on_matsubara_axis(parts), names, assembled)
+        if statics is not None and choices.moments is None:
+            choices = replace(choices, moments=[statics])
+        block = continued(block, choices)
+        if options.w is None:
+            assert block.continuation is not None
+            block = replace(block, frequencies=block.continuation.frequencies(block.band_extent))
+    elif block.beta is not None and (eta or damping):
+        raise InputError(
+            "a Matsubara self-energy takes no `eta` or `broadening`; leave them out, or go to the "
+            "real axis with $continuation",
+            continuation=Choice.MAXENT,
+        )
+    return solved(block)
 
 
-def _grouped(sigma: Any, blocks: Any) -> dict[str, Any] | None:
-    """What goes into each block of the result; None if `sigma` is a single self-energy."""
+def _grouped(sigma: Any, blocks: Any) -> dict[str | None, tuple[list[str], Any]]:
+    """The solver's names and functions for each block of the result. A lone one is named None."""
     given = dict(sigma) if isinstance(sigma, Mapping) else blocks_of(sigma)
     if given is None:
         if blocks is not None:
             raise InputError("`blocks` joins blocks by name, but `sigma` has none; leave it out")
-        return None
+        return {None: ([""], sigma)}
     given = {str(name): block for name, block in given.items()}
     if not given:
         raise InputError("`sigma` has no blocks")
     if blocks is None:
-        return given
+        return {name: ([name], block) for name, block in given.items()}
     if not isinstance(blocks, Mapping) or not blocks:
         raise InputError(
             "`blocks` must map each name in the result to the solver's blocks that make it up, "
             f"such as {{'up': {list(given)[:2]}}}"
         )
-    groups = {}
+    groups: dict[str | None, tuple[list[str], Any]] = {}
     for name, members in blocks.items():
         members = members if isinstance(members, list | tuple) else [members]
         for member in members:
@@ -240,7 +315,7 @@ def _grouped(sigma: Any, blocks: Any) -> dict[str, Any] | None:
                 raise InputError(
                     f"`blocks` names {member!r}, which `sigma` lacks; {suggestion(member, given)}"
                 )
-        groups[str(name)] = [given[str(member)] for member in members]
+        groups[str(name)] = list(map(str, members)), [given[str(member)] for member in members]
     return groups
 
 
@@ -258,13 +333,24 @@ def _as_series(
     return fractions, FourierSeries(lattice, k, displacements)
 
 
-def _warn_once(blocks: Mapping[str, Block]) -> None:
+def _warn_once(blocks: Mapping[str | None, Block]) -> None:
     """Issue each doubt once, with the blocks that it concerns. A geometry has issued its own."""
-    concerned: dict[str, list[str]] = {}
+    concerned: dict[str, list[str | None]] = {}
     for name, block in blocks.items():
         for doubt in block.report.warnings:
             if doubt not in block.geometry._doubts:
                 concerned.setdefault(doubt, []).append(name)
     for doubt, names in concerned.items():
         where = f"block{'s' * (len(names) > 1)} {', '.join(map(repr, names))}: "
-        warn(doubt if names == [""] else Message(doubt).about(where))
+        warn(doubt if names == [None] else Message(doubt).about(where))
+
+
+def frequencies_in(sigma: Any) -> Frequencies | None:
+    """Where the first function within `sigma` is tabulated, if it is."""
+    while isinstance(inner := blocks_of(sigma) or sigma, Mapping | list | tuple) and inner:
+        sigma = next(iter(inner.values())) if isinstance(inner, Mapping) else inner[0]
+    return (
+        as_frequencies(sigma.mesh)
+        if hasattr(sigma, "mesh")
+        else getattr(sigma, "_frequencies", None)
+    )

@@ -1,6 +1,6 @@
 """The lattice self-energy and Green's function of one block."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base.checks import exposed, real_number
-from ._base.errors import InputError
+from ._base.errors import InputError, warn
 from ._base.parallel import Ranks
-from ._geometry.lattice import Lattice, as_momenta
+from ._geometry.lattice import Lattice
 from ._io import stored
 from ._io.triqs_objects import as_frequencies, lattice_gf
 from ._observables import coefficients, fermi_surface, spectra
 from ._observables.coefficients import Coefficients, CoefficientsByDistance
-from ._observables.density import Occupation, chemical_potential
+from ._observables.density import Occupation, chemical_potential, with_filling_doubts
 from ._observables.fermi_surface import Contour
 from ._observables.hartree_fock import hartree_fock
 from ._observables.reliability import stability, stability_by_k
@@ -31,7 +31,7 @@ class Result:
     """Sigma(k, w) and G(k, w) of one block, evaluated on demand. `interpolate` makes it.
 
     A result never changes. Momenta `k` are arrays (n_k, dimension) in reduced coordinates, as
-    ``TBLattice.fourier`` takes them, and M is the number of orbitals of `lattice`.
+    ``TBLattice.fourier`` takes them, or a ``MeshBrZone``. M is the number of orbitals of `lattice`.
 
     A method with `comm` shares its k points among the ranks of that mpi4py communicator, all of
     which must call it, and gives each the whole answer. `progress` shows a bar.
@@ -98,7 +98,7 @@ class Result:
         Real frequencies must lie inside a sampled input's window. As always, the functions are
         taken at w + i eta; only a ``MeshImFreq`` takes no eta.
         """
-        return Result(self._block.at(as_frequencies(w)))
+        return Result(self._block.at(as_frequencies(w)).rechecked())
 
     def matsubara(self, beta: float, n_iw: int = N_IW) -> "Result":
         """The same interpolation on ``MeshImFreq(beta, "Fermion", n_iw)``, without broadening."""
@@ -106,13 +106,13 @@ class Result:
 
     def with_mu(self, mu: float) -> "Result":
         """The same cluster self-energy at another chemical potential."""
-        return self._changed(mu=real_number(mu, "mu"))
+        return Result(*at_mu([self._block], [real_number(mu, "mu")]))
 
     def unfolded(self) -> "Result":
         """A result on an enlarged cell as photoemission sees it, in the original zone."""
         if self.cluster._enlargement is None:
             raise InputError("only a cluster with an enlarged `cell` has anything to unfold")
-        return self._changed(unfold=True)
+        return Result(replace(self._block, unfold=True).rechecked())
 
     def spectral_function(
         self, k: ArrayLike, *, orbitals: Any = None, summed: bool = True
@@ -131,7 +131,7 @@ class Result:
         return spectra.evaluate(propagator, self._momenta(k), "spectral", orbitals, summed)
 
     def cumulant(self, k: ArrayLike) -> np.ndarray:
-        """``M = [w + i eta + mu - Sigma_k]^-1``, (n_k, n_w, M, M)."""
+        """``M = [w + i eta + mu - h - Sigma_k]^-1``, h being on-site, (n_k, n_w, M, M)."""
         return spectra.cumulant(self._block.propagator, self._momenta(k))
 
     def local_green(
@@ -280,6 +280,11 @@ class Result:
         Contour
             With `arcs` and `area`, and point by point `k`, `kind`, `Z` and `scattering`.
         """
+        if self._block.scheme.members(self._block):
+            warn(
+                "a consensus has two peaks where its members disagree, so Z and the kind of an arc "
+                "may belong to neither; read them from one of its `members()`"
+            )
         return fermi_surface.contour(self._block, kmesh, center, normal, step)
 
     def luttinger_count(self, kmesh: Any = None) -> float:
@@ -316,6 +321,19 @@ class Result:
         """
         block = spectra.at_frequency(self._block, w)
         return spectra.ray_maxima(block, center, angles, normal, orbitals)
+
+    def members(self) -> dict[str, "Result"]:
+        """The results whose mean a consensus is, by scheme. Any other result is its one member."""
+        block, found = self._block, {}
+        for member in block.scheme.members(block):
+            report = (
+                block.report
+                if member.chain
+                else replace(block.screening, static=block.report.static)
+            )
+            report = replace(report, scheme=member.scheme.name)
+            found[member.scheme.name] = Result(replace(member, report=report).checked())
+        return found or {block.scheme.name: self}
 
     def coefficients(self, k: ArrayLike | None = None) -> Coefficients:
         """The named tuple (static, e, t) of the continued fraction.
@@ -360,7 +378,7 @@ class Result:
         beta : float, optional
             The inverse temperature. The default is T = 0, or a Matsubara input's own.
         kmesh : MeshBrZone, int or tuple of int, optional
-            The default gives a metal's filling at T = 0 to about 1e-3.
+            Its points are n / N. The default gives a metal's filling at T = 0 to about 1e-3.
         """
         with Ranks(comm, progress) as ranks:
             return Occupation(self._block, beta).density(kmesh, ranks)
@@ -382,7 +400,7 @@ class Result:
         """This result with its static part replaced by the lattice's own Hartree-Fock term.
 
         The term and the occupations are iterated to self-consistency, at fixed mu and with the
-        dynamic part of Sigma unchanged.
+        dynamic part of Sigma unchanged. A double counting stays subtracted.
 
         Parameters
         ----------
@@ -393,16 +411,17 @@ class Result:
             As for `density`.
         degeneracy : int, optional
             How many equal spins a block stands for: by default 2 for a lone block, and 1 for each
-            of several. Give 1 if the orbitals include the spin.
+            of several or on a `spinful` lattice.
         """
         return Result(*hartree_fock([self._block], interaction, beta, degeneracy, kmesh))
 
     def stability(self, w_max: float | None = None) -> float:
         """The distance by which a change that should not matter moves A(k, w) within `w_max`.
 
-        `Chain` is ended exactly at 80 % of its depth. `LogChain` gets half of ``Lambda - 1``, or a
-        fifth more `omega_max`, whichever moves more. Above 0.1 this warns. A scheme with no
-        expansion has nothing to change, and gives 0.
+        `Chain` is ended exactly at 80 % of its depth, or loses its faintest poles. `LogChain` gets
+        half of ``Lambda - 1``, or a fifth more `omega_max`. Matsubara data are continued again,
+        with other noise and choices. The largest distance counts, and above 0.1 this warns. With
+        nothing to change it gives 0.
         """
         return stability([self._block], w_max)
 
@@ -422,7 +441,13 @@ class Result:
         return self.__factory_from_dict__, ("", self.__reduce_to_dict__())
 
     def _momenta(self, k: ArrayLike) -> np.ndarray:
-        return as_momenta(k, self._block.propagator.lattice.ndim)
+        return self._block.zone.momenta(k)
 
-    def _changed(self, **fields: Any) -> "Result":
-        return Result(replace(self._block, **fields))
+
+def at_mu(blocks: Sequence[Block], mus: Sequence[float]) -> list[Block]:
+    """The blocks of a result at these chemical potentials, with reports that hold there."""
+    moved = [replace(block, mu=mu).rechecked() for block, mu in zip(blocks, mus, strict=True)]
+    found = with_filling_doubts(moved)
+    for doubt in set(found[0].report.warnings) - set(moved[0].report.warnings):
+        warn(doubt)
+    return found

@@ -22,6 +22,7 @@ class Choice(Enum):
     CHAIN_OF_DEPTH = "Chain(depth=...)"
     LOG_CHAIN = "LogChain()"
     GAUSSIAN = "Gaussian(width)"
+    MAXENT = "MaxEnt()"
 
 
 class Message(str):

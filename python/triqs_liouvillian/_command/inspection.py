@@ -23,7 +23,6 @@ from .._io import hdf5
 from .._io.archive import STORED, load_from
 from .._io.triqs_layout import BLOCK_TAGS, block_names, is_gf_tag, mesh_kind
 from .._io.triqs_objects import UNIFORM, frequencies_of
-from .._schemes.names import CUMULANT
 from .._selfenergy.cauchy import hat_weights, is_uniform
 from .._selfenergy.interface import Frequencies
 from .._selfenergy.poles import spectral_range
@@ -266,8 +265,9 @@ def _first_job(file: h5py.File, entries: list[Entry]) -> list[str]:
     lines += _LATTICE_TEMPLATE.split("\n") * (lattice is None)
     lines += ["", "[cluster]", *_cluster(archive, lattice, sizes or [_pole_size(poles)], basis)]
     if axis is not None and axis.beta is not None:
-        note = "the Liouvillian scheme needs real frequencies"
-        lines += ["", "[interpolation]", line("scheme", CUMULANT.name, note)]
+        lines += ["", "[continuation]  # by maximum entropy; what is not given is found"]
+        if (moments := archive.nearest("sigma_moments")) and not source.name.startswith("g"):
+            lines += ["# " + line("moments", moments, "CHECK: if they belong to this Sigma")]
     stem = os.path.splitext(os.path.basename(file.filename))[0]
     lines += ["", "[output]", line("archive", f"{stem}_lattice.h5")]
     lines += [line("kmesh", default_dims("first job", lattice.ndim) if lattice else 32)]

@@ -18,6 +18,7 @@ from .._expansion.log_chain import LogChain
 from .._geometry.cdmft import CDMFT
 from .._geometry.dca import DCA
 from .._io.hdf5 import as_path, require_file
+from .._maxent import MaxEnt
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -35,13 +36,14 @@ TABLES = {
         *("archive", "sigma", "g", "g0", "lattice", "mu", "eta", "includes_eta"),
         *("blocks", "basis", "orbitals", "double_counting"),
     ),
-    "lattice": ("units", "hoppings", "orbital_positions", "orbital_names"),
+    "lattice": ("units", "hoppings", "orbital_positions", "orbital_names", "spinful"),
     "cluster": ("method", *dict.fromkeys(CLUSTER_KEYS["cdmft"] + CLUSTER_KEYS["dca"])),
     "interpolation": (
         *("scheme", "expansion", "broadening"),
         *EXPANSION_KEYS["logchain"],
         *EXPANSION_KEYS["chain"],
     ),
+    "continuation": tuple(signature(MaxEnt).parameters),
     "output": (
         *("archive", "group", "overwrite", "kmesh", "order"),
         *("w", "matsubara", "unfold", "stability"),
@@ -75,6 +77,8 @@ class Job:
     interpolation: Table
     output: Table
     figures: list[Any]
+    #: None if the job has no such table; an empty one asks for the defaults.
+    continuation: Table | None = None
 
     def file(self, value: Any, name: str) -> str:
         """The path of a file that the job names, which is relative to the job file."""
@@ -94,6 +98,8 @@ def read_job(path: str) -> Job:
     tables = {name: known_keys(top.get(name, {}), TABLES[name], f"[{name}]") for name in TABLES}
     for name, keys in _REQUIRED.items():
         require(tables[name], keys, f"[{name}]")
+    if "continuation" not in top:
+        del tables["continuation"]
     figures = top.get("figure", [])
     return Job(path, **tables, figures=figures if isinstance(figures, list) else [figures])
 

@@ -18,6 +18,7 @@ from .._geometry.lattice import Lattice
 from .._geometry.patches import NAMED
 from .._io.archive import load_from
 from .._io.triqs_layout import OtherGf
+from .._maxent import MaxEnt
 from .._schemes.names import LIOUVILLIAN, scheme_named
 from .._selfenergy.fraction import ContinuedFraction
 from .._selfenergy.interface import Tabulated, sigma_from_green
@@ -25,7 +26,7 @@ from .._selfenergy.poles import Poles
 from .job_file import CLUSTER_KEYS, EXPANSION_KEYS, Job, Table, flag, known_keys, require
 
 _NUMBER = re.compile(r"[-+(). eE\d]*\d[-+(). eE\dijIJ]*")
-_WORDS = ("average", "form_factors", "fast_weights")
+_WORDS = ("average", "form_factors", "fast_weights", "index")
 
 
 class Values:
@@ -115,6 +116,7 @@ def arguments(job: Job, values: Values) -> dict[str, Any]:
         "cluster": _cluster(job.cluster, _lattice(job, values), values),
         "scheme": scheme_named(job.interpolation.get("scheme", LIOUVILLIAN.name)).name,
         "expansion": _expansion(job.interpolation, values),
+        "continuation": None if job.continuation is None else _maxent(job.continuation, values),
         "broadening": _broadening(job.interpolation.get("broadening"), values),
     }
 
@@ -156,7 +158,7 @@ def _typed_lattice(table: Table, values: Values) -> Lattice | dict[str, Lattice]
 
     def build(**matrices: Any) -> Lattice:
         hoppings = dict(zip(displacements, matrices.values(), strict=True))
-        return Lattice(units, hoppings, positions, names)
+        return Lattice(units, hoppings, positions, names, spinful=flag(table, "spinful"))
 
     return by_block(build, {f'hoppings."{key}"': matrix for key, matrix in given.items()})
 
@@ -219,6 +221,17 @@ def _own_keys(table: Table, keys: Mapping[str, tuple[str, ...]], chosen: str, na
                     f"{', '.join(keys[chosen])}"
                 )
     return {key: table[key] for key in keys[chosen] if key in table}
+
+
+def _maxent(table: Table, values: Values) -> MaxEnt:
+    def value(key: str, given: Any) -> Any:
+        if key == "default_model" and isinstance(given, str) and "/" not in given:
+            return given
+        if key == "runs" and isinstance(given, list):
+            return [values.numbers(run, key) for run in given]
+        return values.numbers(given, key)
+
+    return MaxEnt(**{key: value(key, given) for key, given in table.items()})
 
 
 def _broadening(value: Any, values: Values) -> float | Gaussian | None:

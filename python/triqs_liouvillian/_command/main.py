@@ -26,6 +26,7 @@ _IN_A_JOB = {
     Choice.CHAIN: '`expansion = "chain"`',
     Choice.CHAIN_OF_DEPTH: "`depth`",
     Choice.LOG_CHAIN: '`expansion = "logchain"`',
+    Choice.MAXENT: "a [continuation] table",
     Choice.GAUSSIAN: "`broadening = {width = ...}`",
 }
 

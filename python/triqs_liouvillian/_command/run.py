@@ -17,14 +17,16 @@ from .._base.checks import one_of, real_number
 from .._base.errors import InputError, Message, concerning
 from .._base.limits import within_limit
 from .._base.parallel import Ranks
-from .._geometry.kmesh import mesh_dims
-from .._interpolate import interpolate
+from .._geometry.kmesh import Mesh, default_dims, mesh_dims
+from .._interpolate import frequencies_in, interpolate
 from .._io.archive import OUTPUT_KEYS, SMALLER, WITHOUT_MESH, result_blocks, write_output
 from .._io.hdf5 import open_archive, parts_of
 from .._io.safe_writing import Destination, check_writable, replacing
 from .._io.triqs_layout import MeshFunctions
 from .._io.triqs_objects import ORDERS
+from .._observables.density import Occupation, spins_of
 from .._observables.reliability import STABILITY_LIMIT, stability
+from .._schemes.block import Block
 from .._schemes.report import LABEL_WIDTH
 from .._selfenergy.interface import N_IW, Frequencies
 from .job_file import Job, Table, flag, known_keys, read_job
@@ -91,7 +93,7 @@ def run(job: Job, ranks: Ranks, overwrite: bool = False) -> None:
             destination.check(functions.size, SMALLER)
 
     print(_summary(result), flush=True)
-    trust = _stability(result, output, ranks)
+    trust = _trust(result, output, ranks)
     print(trust, flush=True)
     # In memory first: a figure that cannot be drawn must not leave half of the output behind.
     drawn = {figure.path: figure.drawn(result) for figure in figures}
@@ -115,9 +117,7 @@ def _destination(job: Job, overwrite: bool) -> Destination:
 
 def _frequencies(sigma: Any, output: Output) -> np.ndarray | Frequencies | None:
     """Where the result is judged and drawn: on the real axis, if the job or the input is there."""
-    while isinstance(sigma, dict | list) and sigma:
-        sigma = next(iter(sigma.values())) if isinstance(sigma, dict) else sigma[0]
-    if output.w is not None or getattr(sigma, "_frequencies", True):
+    if output.w is not None or frequencies_in(sigma):
         return output.w
     if output.matsubara is None:
         raise InputError(
@@ -141,17 +141,28 @@ def _summary(result: Any) -> str:
     )
 
 
-def _stability(result: Any, output: Output, ranks: Ranks) -> str:
+def _trust(result: Any, output: Output, ranks: Ranks) -> str:
+    """The lines of the report that take a sum over the zone."""
     blocks = result_blocks(result)
     if not output.stability:
         text = "not checked"
-    elif all(block.expansion is None for block in blocks.values()):
+    elif not any(block.expansion or block.continuation for block in blocks.values()):
         text = "does not apply: there is no expansion to vary"
     else:
         window = "" if output.w_max is None else f" for |w| <= {output.w_max:g}"
         figure = stability(list(blocks.values()), output.w_max, ranks)
         text = f"{figure:.2g}{window} (0 is best; above {STABILITY_LIMIT:g} is doubtful)"
-    return "stability".ljust(LABEL_WIDTH + (0 if None in blocks else 2)) + text
+    rows = {"filling": _filling(list(blocks.values()), ranks), "stability": text}
+    width = LABEL_WIDTH + (0 if None in blocks else 2)
+    return "\n".join(label.ljust(width) + row for label, row in rows.items())
+
+
+def _filling(blocks: list[Block], ranks: Ranks) -> str:
+    meshes = (Mesh(default_dims("printed filling", block.zone.ndim), 0.5) for block in blocks)
+    pairs = zip(blocks, meshes, strict=True)
+    n = sum(Occupation(block, None).density(mesh, ranks, quiet=True) for block, mesh in pairs)
+    both = f", and {2 * n:.2f} if the other spin is the same" * (spins_of(blocks) == 2)
+    return f"{n:.2f} electrons a unit cell{both}"
 
 
 def demo(directory: str, ranks: Ranks) -> None:

@@ -19,7 +19,8 @@ _DEFAULT_POINTS = {
     "contour": (4096, 256, 48),
     "stability": (96, 24, 10),
     "comparison": (96, 16, 8),
-    "frequency range": (16, 6, 4),  # of a figure
+    "coarse": (16, 6, 4),  # for the range of a figure, or to see whether a band is empty
+    "printed filling": (1024, 48, 16),  # to about 3e-3
     "first job": (128, 32, 12),
 }
 

@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import finite_array, suggestion, whole_number
-from .._base.errors import InputError
-from .._base.limits import MAX_MOMENTA, PRINTED, TYPED, within_limit
+from .._base.errors import InputError, warn
+from .._base.limits import EXACT, MAX_MOMENTA, PRINTED, TYPED, within_limit
 from . import symmetry
 from .cluster import Geometry
-from .lattice import as_momenta
+from .kmesh import mesh_dims, mesh_points
+from .lattice import Lattice, as_momenta
 from .polytope import wigner_seitz
 
+_FAR = 2.5  # reciprocal vectors: beyond any picture of several zones, and short of pi
+_FINEST = 512  # points an axis; a random number is then no fraction within rounding
 _SPELLINGS = {"G": "Γ", "Gamma": "Γ", "Pi": "Π"}
 
 #: Points in multiples of the vectors reciprocal to the conventional cell, and the usual path.
@@ -144,6 +147,38 @@ class Zone:
         corners = np.tril(np.ones((self.ndim, self.ndim))) / 2
         self._default_path = list(path) or ["Γ", *corners, "Γ"]
 
+    def momenta(self, k: Any) -> np.ndarray:
+        """Reduced momenta (n_k, dimension) from themselves, or from TRIQS's mesh or its points."""
+        if hasattr(k, "dims") and hasattr(k, "bz"):
+            return mesh_points(mesh_dims(k, Lattice(self.units, {})))
+        listed = k if isinstance(k, list | tuple) and len(k) else [k]
+        if all(hasattr(point, "value") and "MeshPoint" in type(point).__name__ for point in listed):
+            cartesian = np.array([point.value for point in listed])[:, : self.ndim]
+            return np.asarray(cartesian @ np.linalg.inv(self.reciprocal))
+        points = as_momenta(k, self.ndim)
+        if len(points) and self._looks_cartesian(
+            far := points[np.abs(points).max(axis=1).argmax()]
+        ):
+            reduced = far @ np.linalg.inv(self.reciprocal)
+            warn(
+                f"k = {far.round(4).tolist()} looks Cartesian, but is read in reduced coordinates, "
+                f"where 0.5 stands for pi; if so, give {reduced.round(4).tolist()}, or the TRIQS "
+                "mesh itself"
+            )
+        return points
+
+    def _looks_cartesian(self, k: np.ndarray) -> bool:
+        """Whether `k` is far out, or a point of a mesh only if it is read as Cartesian."""
+
+        def on_mesh(x: np.ndarray) -> bool:
+            return all(abs(Fraction(c).limit_denominator(_FINEST) - c) < EXACT for c in x)
+
+        typed_pi = np.abs(np.abs(k) - np.pi).min() < 2 * TYPED
+        if typed_pi or (np.abs(k).max() > _FAR and not on_mesh(k)):
+            return True
+        as_radians = on_mesh(k / (2 * np.pi)) or on_mesh(k @ np.linalg.inv(self.reciprocal))
+        return as_radians and not on_mesh(k) and np.abs(k).max() > 1 / _FINEST
+
     def name_of(self, k: np.ndarray) -> str:
         """The name of the point `k`, or else its coordinates."""
         same = (name for name, point in self.names.items() if np.allclose(point, k, atol=PRINTED))
@@ -162,7 +197,7 @@ class Zone:
         if isinstance(point, list | tuple) and len(point) == 2 and isinstance(point[0], str):
             return _SPELLINGS.get(point[0], point[0]), self.point(point[1], name)[1]
         try:
-            (k,) = as_momenta(point, self.ndim)
+            (k,) = self.momenta(point)
         except ValueError:
             raise InputError(
                 f"`{name}` holds {point!r}, but a point is a name, {self.ndim} reduced "

@@ -7,7 +7,7 @@ Every released version of the format must stay readable; `test/data/stored` has 
 
 import sys
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +15,8 @@ import numpy as np
 
 from .._base.checks import finite_array, real_number, shaped, whole_number
 from .._base.errors import DAMAGE, InputError, LiouvillianWarning
+from .._continuation.continued import Continuation
+from .._continuation.fit import Choices, Fit
 from .._expansion.chain import ClusterChain
 from .._expansion.lanczos import Chain, Gaussian
 from .._expansion.log_chain import LogChain
@@ -34,7 +36,7 @@ from .._selfenergy.matsubara import Matsubara
 from .._selfenergy.poles import Poles
 from .._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Tree = dict[str, Any]
 
@@ -76,8 +78,6 @@ def _check_version(tree: Mapping[str, Any]) -> None:
 
 def to_tree(block: Block) -> Tree:
     """The stored form of one block."""
-    report = {field.name: getattr(block.report, field.name) for field in fields(Report)}
-    del report["scheme"], report["expansion"]
     tree = {
         "scheme": block.scheme.name,
         "mu": block.mu,
@@ -85,14 +85,17 @@ def to_tree(block: Block) -> Tree:
         "damping": block.damping,
         "unfold": block.unfold,
         "static": None if block.static is None else _series_tree(block.static),
-        "w": block.frequencies.w,
-        "beta": block.frequencies.beta,
+        **block.frequencies.to_tree(),
         "cluster": _geometry_tree(block.geometry),
         "sigma": [_sector_tree(sector) for sector in block.sectors],
         "expansion": _parameter_tree(block.expansion),
         "gaussian": _parameter_tree(block.gaussian),
         "tables": block.chain and _chain_tree(block.chain),
-        "report": report,
+        "asked": _parameter_tree(block.asked),
+        "double_counting": block.double_counting,
+        "continuation": block.continuation and _continuation_tree(block.continuation),
+        "screening": _report_tree(block.screening),
+        "report": _report_tree(block.report),
     }
     return _VERSIONS | _plain(tree)
 
@@ -149,6 +152,7 @@ def _geometry_tree(geometry: Geometry) -> Tree:
         "hoppings": _series_tree(lattice.hoppings),
         "orbital_positions": lattice.orbital_positions,
         "orbital_names": lattice.orbital_names,
+        "spinful": lattice.spinful,
     }
     kind = next(name for name, cls in _GEOMETRIES.items() if isinstance(geometry, cls))
     return {"kind": kind, **arguments}
@@ -163,6 +167,20 @@ def _series_tree(series: Hoppings) -> Tree:
 
 def _sector_tree(sector: SelfEnergy) -> Tree:
     return {"kind": sector._kind, **{name: getattr(sector, name) for name in sector._stored}}
+
+
+def _report_tree(report: Report) -> Tree:
+    """Its figures. The rest stands elsewhere in the block."""
+    elsewhere = ("scheme", "expansion", "continuation")
+    return {name: value for name, value in vars(report).items() if name not in elsewhere}
+
+
+def _continuation_tree(continuation: Continuation) -> Tree:
+    return {
+        "sigma": [_sector_tree(sector) for sector in continuation.sectors],
+        "choices": vars(continuation.choices),
+        "fit": vars(continuation.fit),
+    }
 
 
 def _parameter_tree(parameters: Chain | LogChain | Gaussian | None) -> Tree | None:
@@ -183,23 +201,31 @@ def _block(tree: Mapping[str, Any]) -> Block:
     if [(type(sector), sector.size) for sector in sectors] != expected:
         raise InputError("its self-energy does not fit its cluster")
     scheme, expansion = scheme_named(tree["scheme"]), _parameters(tree.get("expansion"))
-    beta = real_number(tree["beta"], "beta", above=0) if "beta" in tree else None
-    figures = dict(tree["report"])
-    figures |= {"causal": bool(figures["causal"]), "warnings": tuple(figures["warnings"])}
+    continuation = _continuation(tree["continuation"]) if "continuation" in tree else None
+    fit = continuation and continuation.fit
+    report = _report(tree["report"], scheme=scheme.name, expansion=expansion, continuation=fit)
+    screening = tree["screening"] if tree["format_version"] > 1 else _screening_of(tree["report"])
+    m = geometry.lattice.n_orbitals
     block = Block(
         sectors,
         geometry,
         scheme,
         real_number(tree["mu"], "mu"),
         eta,
-        Frequencies(Frequencies.points(tree["w"]).w, beta),
+        Frequencies.from_tree(tree),
         expansion=expansion,
         gaussian=_parameters(tree.get("gaussian")),
         damping=real_number(tree["damping"], "damping", at_least=0),
         unfold=bool(tree["unfold"]),
         static=_series(tree["static"]) if "static" in tree else None,
-        chain=_chain(tree["tables"], geometry) if "levels" in figures else None,
-        report=Report(scheme=scheme.name, expansion=expansion, **figures),
+        chain=_chain(tree["tables"], geometry) if report.levels is not None else None,
+        asked=_parameters(tree.get("asked")),
+        double_counting=shaped(tree, "double_counting", m, m)
+        if "double_counting" in tree
+        else None,
+        continuation=continuation,
+        screening=_report(screening, scheme="", continuation=fit),
+        report=report,
     )
     # Damage should show now, and not in the middle of the user's next calculation.
     block.propagator.self_energy(np.zeros((1, geometry.lattice.ndim)))
@@ -207,11 +233,32 @@ def _block(tree: Mapping[str, Any]) -> Block:
     return block
 
 
+def _report(tree: Mapping[str, Any], **others: Any) -> Report:
+    typed = {"causal": bool(tree.get("causal", True)), "warnings": tuple(tree["warnings"])}
+    return Report(**{**tree, **typed, **others})
+
+
+def _screening_of(report: Mapping[str, Any]) -> Tree:
+    """Format 1 did not keep the findings about the input apart, so all its warnings count."""
+    names = ("noncausal_weight", "kramers_kronig_error", "pole_error", "warnings")
+    return {name: report[name] for name in names if name in report}
+
+
+def _continuation(tree: Mapping[str, Any]) -> Continuation:
+    sectors = tuple(Matsubara._restored(sector, 0.0) for sector in tree["sigma"])
+    fit = Fit(**{**tree["fit"], "warnings": tuple(tree["fit"]["warnings"])})
+    return Continuation(sectors, Choices(**tree["choices"]), fit)
+
+
 def _geometry(arguments: Tree) -> Geometry:
     stored = arguments.pop("lattice")
     hoppings = _series(stored["hoppings"])
     lattice = Lattice(
-        stored["units"], hoppings, stored["orbital_positions"], stored["orbital_names"]
+        stored["units"],
+        hoppings,
+        stored["orbital_positions"],
+        stored["orbital_names"],
+        spinful=bool(stored.get("spinful")),
     )
     arguments["nambu"] = bool(arguments["nambu"])
     return _GEOMETRIES[arguments.pop("kind")](lattice, **arguments)

@@ -11,9 +11,9 @@ from scipy import optimize
 from .._base.checks import whole_number
 from .._base.errors import InputError, warn
 from .._base.limits import TYPED
-from .._geometry.lattice import Lattice, checked_hoppings, plane_waves
+from .._geometry.lattice import Hoppings, Lattice, checked_hoppings, plane_waves
 from .._schemes.block import Block
-from .density import Occupation
+from .density import Occupation, spins_of
 
 _TOLERANCE = 1e-8  # of the energy scale
 _MAX_STEPS = 100  # Anderson mixing converges in a few tens, or not at all
@@ -36,8 +36,8 @@ def hartree_fock(
     lattice = blocks[0].geometry.lattice
     steps, v = _interaction(interaction, lattice)
     if degeneracy is None:
-        degeneracy = 2 if len(blocks) == 1 else 1
-    copies = whole_number(degeneracy, "degeneracy", at_least=1)
+        degeneracy = spins_of(blocks)
+    spins = whole_number(degeneracy, "degeneracy", at_least=1)
 
     fillings = [Occupation(replace(block, static=None), beta) for block in blocks]
     k = fillings[0].mesh(kmesh)[:]
@@ -47,29 +47,33 @@ def hartree_fock(
         """The Fourier coefficients (n_blocks, n_R, M, M) of `values` (n_blocks, n_k, M, M)."""
         return np.einsum("kr,skab->srab", waves.conj(), values, optimize=True) / len(k)
 
+    # The double counting stays subtracted from whatever the interaction gives.
+    taken_off = np.zeros((len(blocks), *v.shape), dtype=complex)
+    for term, block in zip(taken_off, blocks, strict=True):
+        term[0] = 0 if block.double_counting is None else block.double_counting
+
+    def statics(terms: np.ndarray) -> list[Hoppings]:
+        return [dict(zip(keys, term, strict=True)) for term in terms - taken_off]
+
     def updated(terms: np.ndarray) -> np.ndarray:
         """One iteration on the Fourier coefficients of the static parts."""
         n_k = [
-            filling(k, replace(block, static=dict(zip(keys, term, strict=True))).static_shift)
-            for filling, block, term in zip(fillings, blocks, terms, strict=True)
+            f.changed(static=static)(k) for f, static in zip(fillings, statics(terms), strict=True)
         ]
         n = series(n_k)
         new = -v * n
-        new[:, 0] += np.diag(v.sum(axis=0) @ np.einsum("saa->a", n[:, 0]).real * copies)
+        new[:, 0] += np.diag(v.sum(axis=0) @ np.einsum("saa->a", n[:, 0]).real * spins)
         return new
 
-    start = series([block.cluster_static(k) for block in blocks])
+    start = series([block.cluster_static(k) for block in blocks]) + taken_off
     scale = max(blocks[0].energy_scale, np.abs(v).max())
     # At T = 0 the occupation of a mesh moves in steps, and no closer fixed point need exist.
-    enough = np.abs(v).max() / len(k) ** 0.75 * (0.2 if beta in (None, np.inf) else 0)
+    enough = np.abs(v).max() / len(k) ** 0.75 * (0.2 if fillings[0].beta is None else 0)
     terms = _fixed_point(updated, start, enough, scale)
     _compare_on_site(start[:, 0], terms[:, 0], np.abs(v).max())
     return [
-        replace(
-            block,
-            static=checked_hoppings(dict(zip(keys, term, strict=True)), lattice.ndim, "static"),
-        )
-        for block, term in zip(blocks, terms, strict=True)
+        replace(block, static=checked_hoppings(static, lattice.ndim, "static")).rechecked()
+        for block, static in zip(blocks, statics(terms), strict=True)
     ]
 
 

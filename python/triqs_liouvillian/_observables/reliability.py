@@ -7,20 +7,28 @@ from itertools import combinations
 import numpy as np
 
 from .._base.checks import real_number
-from .._base.errors import Choice, InputError, warn
-from .._base.limits import EXACT, TINY
-from .._base.linalg import spectrum, trace
+from .._base.errors import Choice, InputError, Message, warn
+from .._base.limits import EXACT, PRINTED, TINY
+from .._base.linalg import spectrum, strengths, trace
 from .._base.parallel import ALONE, Ranks
 from .._expansion.lanczos import Chain
 from .._expansion.log_chain import LogChain
+from .._geometry.cluster import ASYMMETRY
 from .._geometry.kmesh import default_dims, mesh_points
+from .._geometry.symmetry import hopping_symmetries
 from .._schemes.block import Block
+from .._schemes.names import SIGMA
 from .._selfenergy.cauchy import hat_weights
-from .._selfenergy.poles import pooled, spectral_range
+from .._selfenergy.from_green import all_but, compressed
+from .._selfenergy.poles import Poles, pooled, spectral_range
 from .spectra import chosen_orbitals, evaluate
 
 #: A spectrum that moves by more than this differs to the eye.
 STABILITY_LIMIT = 0.1
+
+_BULK = 0.9  # of the weight of Sigma: the range in which a chain is probed
+_PROBED_POINTS, _PROBED_MOMENTA = 401, 12  # these give a distance to about a tenth of itself
+_AMPLIFIED = 5  # a sound expansion passes on an asymmetry, and does not multiply it by so much
 
 _ARC_POINTS = 96  # Gauss-Legendre nodes; G is smooth away from the ends of the arc
 _POLE_POINTS = 2001  # the line rises with its step, so any number resolves A
@@ -35,7 +43,7 @@ def stability(blocks: Sequence[Block], w_max: float | None, ranks: Ranks = ALONE
     worst = max(figures)
     if worst > STABILITY_LIMIT:
         warn(
-            f"the spectrum is not stable: a change of the expansion that ought not to matter "
+            f"the spectrum is not stable: a change that ought not to matter "
             f"changes it by {worst:.0%}",
             _advice(blocks[figures.index(worst)]),
             expansion=Choice.LOG_CHAIN,
@@ -49,16 +57,82 @@ def stability_by_k(block: Block, k: np.ndarray, w_max: float | None) -> np.ndarr
     return change.max(axis=0) / weight.mean()
 
 
-def _probes(block: Block) -> list[Chain | LogChain]:
-    expansion = block.expansion
+def chain_doubts(block: Block) -> list[str]:
+    """A warning if the chain of poles hangs on what they do not fix.
+
+    Deep levels amplify what hardly shows in Sigma: its weakest poles, and its slight asymmetries.
+    """
+    local = block.geometry._n_sectors * block.geometry._n_sites == 1
+    if local or not (block.has_poles and block.expansion and block.chain and block.chain.n_levels):
+        return []
+    edge = spectral_range(*pooled(block.sectors), _BULK) + block.band_extent
+    w, step = np.linspace(-edge, edge, _PROBED_POINTS, retstep=True)
+    z = w + 1j * max(block.eta + block.damping + block.gaussian_width, step)
+    block, k = block.unbroadened(), _generic(block)
+
+    def weight(block: Block, k: np.ndarray) -> np.ndarray:
+        return evaluate(block.propagator_at(z), k, "spectral", None)
+
+    def change(a: np.ndarray, b: np.ndarray) -> float:
+        return float(np.abs(a - b).sum() / np.abs(b).sum())
+
+    spectrum, cure = weight(block, k), "use $expansion, which does not depend on them"
+    for pruned in _without_weakest(block):
+        if (moved := change(weight(pruned, k), spectrum)) > STABILITY_LIMIT:
+            cause = (
+                f"the chain hangs on poles too faint to show in Sigma: without those that hold "
+                f"{PRINTED:g} of its weight, A(k, w) moves by {moved:.0%}"
+            )
+            return [Message(cause, cure, expansion=Choice.LOG_CHAIN)]
+    images = np.vstack([k @ g.T for g in hopping_symmetries(block.geometry.lattice)])
+    if block.geometry._enlargement is None and len(images) > len(k):
+        copies = len(images) // len(k)
+        plain = weight(replace(block, scheme=SIGMA), np.r_[k, images])
+        given = change(plain[len(k) :], np.tile(plain[: len(k)], (copies, 1)))
+        broken = change(weight(block, images), np.tile(spectrum, (copies, 1)))
+        if broken > STABILITY_LIMIT / 2 and given < min(ASYMMETRY, broken / _AMPLIFIED):
+            cause = (
+                f"the chain's deep levels turn an asymmetry of {given:.1%} in the poles into one "
+                f"of {broken:.0%} in A(k, w)"
+            )
+            return [Message(cause, cure, expansion=Choice.LOG_CHAIN)]
+    return []
+
+
+def _generic(block: Block) -> np.ndarray:
+    """A few momenta that spread evenly over the zone, and lie on no line of symmetry."""
+    return np.arange(1, _PROBED_MOMENTA + 1)[:, None] * np.sqrt([2, 3, 5])[: block.zone.ndim] % 1
+
+
+def _without_weakest(block: Block) -> list[Block]:
+    """The block without the poles that no solver's output fixes, if it has any."""
+    sectors, dropped = [], False
+    for sector in block.sectors:
+        energies, couplings = compressed(sector.energies, sector.couplings)
+        keep = all_but(strengths(couplings), PRINTED * strengths(couplings).sum())
+        sectors.append(Poles(energies[keep], couplings[:, keep], sector.static))
+        dropped |= not keep.all()
+    return [replace(block, sectors=tuple(sectors), chain=None)] if dropped else []
+
+
+def _variations(block: Block) -> list[Block]:
+    """The block under each change that ought not to matter."""
+    expansion, expansions = block.expansion, list[Chain | LogChain]()
     if isinstance(expansion, LogChain):
         assert expansion.omega_max is not None
-        return [
-            replace(expansion, Lambda=(1 + expansion.Lambda) / 2),
-            replace(expansion, omega_max=1.2 * expansion.omega_max),
-        ]
-    depth = block.chain.n_levels if expansion and block.chain else 0
-    return [Chain(depth=int(0.8 * depth))] if depth > 1 else []
+        expansions.append(replace(expansion, Lambda=(1 + expansion.Lambda) / 2))
+        expansions.append(replace(expansion, omega_max=1.2 * expansion.omega_max))
+    elif expansion and block.chain and block.chain.n_levels > 1:
+        expansions.append(Chain(depth=int(0.8 * block.chain.n_levels)))
+    blocks = [replace(block, expansion=other, chain=None) for other in expansions]
+    if expansion and block.has_poles:
+        blocks += _without_weakest(block)
+    return blocks + refits(block)
+
+
+def refits(block: Block) -> list[Block]:
+    """The block under other continuations that its Matsubara data allow; none for other data."""
+    return list(map(block.with_fit, block.continuation.variants)) if block.continuation else []
 
 
 def _changes(
@@ -78,7 +152,7 @@ def _changes(
         step = float(np.median(np.abs(np.diff(z.real))))
         block = replace(block, damping=max(block.damping, step - block.eta))
     propagator = block.propagator_at(z)
-    others = [replace(block, expansion=p, chain=None).propagator_at(z) for p in _probes(block)]
+    others = [other.propagator_at(z) for other in _variations(block)]
     if not others:
         return np.zeros((1, len(k))), np.ones(len(k))
 
@@ -94,6 +168,11 @@ def _changes(
 
 
 def _advice(block: Block) -> str:
+    if block.continuation:
+        return (
+            "Matsubara data fix little beyond the range that the report calls resolved, so judge "
+            "a narrower window with `w_max`, or measure longer"
+        )
     if isinstance(block.expansion, LogChain):
         return (
             "trust only the features that survive a scan over `Lambda` and `omega_max`, and "
@@ -101,8 +180,8 @@ def _advice(block: Block) -> str:
         )
     if block.has_poles:
         return (
-            "it rests on the chain's deepest levels, so run the solver's Lanczos deeper, or use "
-            "$expansion, which does not depend on them"
+            "it rests on the chain's deepest levels or faintest poles, so use $expansion, which "
+            "does not depend on them"
         )
     return "use $expansion, or a deeper chain"
 

@@ -106,9 +106,9 @@ def at_frequency(block: Block, w: Any) -> Block:
 
 
 def cumulant(propagator: Propagator, k: np.ndarray) -> np.ndarray:
-    """``M = [z + mu - Sigma_k]^-1``, (n_k, n_z, M, M)."""
+    """``M = [z + mu - h - Sigma_k]^-1``, (n_k, n_z, M, M)."""
     return propagator.batched(
-        lambda k: inverse(propagator.z_plus_mu() - propagator.self_energy(k)), k
+        lambda k: inverse(propagator.inverse_atom() - propagator.self_energy(k)), k
     )
 
 

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base.errors import Choice, Message, warn
+from .._base.linalg import eigenvalues
+from .._continuation.continued import Continuation
 from .._expansion.chain import ClusterChain
 from .._expansion.lanczos import Chain, Gaussian, broadened_poles
 from .._expansion.log_chain import LogChain
@@ -16,10 +18,12 @@ from .._geometry.lattice import Hoppings, fourier_sum
 from .._geometry.zone import Zone
 from .._selfenergy.interface import Frequencies
 from .propagator import Propagator, support
-from .report import Report
+from .report import NOT_CAUSAL, Report, causality
 
 #: The cure for whatever rests on the extrapolation below eta.
 SMALLER_ETA = "use a smaller eta, or poles with $expansion"
+
+_EXTRAPOLATED = "a self-energy taken at"
 
 
 @dataclass(frozen=True)
@@ -34,10 +38,24 @@ class Scheme(ABC):
     harmonics: ClassVar[Kind] = "smooth"
     #: What to do about a result that is not causal.
     noncausal_cure: ClassVar[str] = "the Liouvillian scheme is causal by construction"
+    #: Whether it takes Matsubara data only once they have been continued.
+    needs_real_axis: ClassVar[bool] = False
+
+    def members(self, block: "Block") -> list["Block"]:
+        """`block` under each of the schemes that this one is made of, if it is."""
+        return []
 
     def obstacle(self, block: "Block") -> str | None:
         """Why it does not apply to this form of self-energy or this geometry, if it does not."""
         return None
+
+    def is_causal(self, block: "Block") -> bool:
+        """Whether causal input gives a causal Sigma_k by construction."""
+        return block.geometry._harmonics(self.harmonics).positive
+
+    def in_causal_form(self, geometry: Geometry) -> Geometry:
+        """`geometry` with the choices under which a comparison runs this scheme."""
+        return geometry
 
     def configured(self, block: "Block", doubts: list[str]) -> "Block":
         """`block` with no parameter left open. Options that do not go together are refused."""
@@ -78,6 +96,14 @@ class Block:
     unfold: bool = False
     static: Hoppings | None = None
     chain: ClusterChain | None = None
+    #: The expansion as the user gave it, which another scheme may need.
+    asked: Chain | LogChain | None = None
+    #: What was subtracted from the self-energy in each unit cell, (M, M).
+    double_counting: np.ndarray | None = None
+    #: The Matsubara data from which `sectors` were continued.
+    continuation: Continuation | None = None
+    #: The findings about the input alone, which hold under every scheme.
+    screening: Report = field(default_factory=lambda: Report(scheme=""))
     report: Report = field(default_factory=lambda: Report(scheme=""))
 
     @property
@@ -110,6 +136,17 @@ class Block:
         return float(max(hopping, abs(self.mu), self.eta, *statics)) or 1.0
 
     @property
+    def band_extent(self) -> float:
+        """A bound on |e_k + static - mu|."""
+        lattice, hoppings = self.geometry.lattice, dict(self.geometry.lattice.hoppings)
+        level = hoppings.pop((0,) * lattice.ndim, 0) - self.mu * np.diag(self.geometry._charges)
+        level = np.kron(level, np.eye(self.geometry._n_sites))
+        fit = self.continuation and self.continuation.fit
+        statics = fit.static if fit else np.stack([sector._static for sector in self.sectors])
+        local = np.abs(eigenvalues(level + statics)).max()
+        return float(local + sum(np.linalg.norm(t, 2) for t in hoppings.values())) or 1.0
+
+    @property
     def gaussian_width(self) -> float:
         """The width of the Gaussian broadening, or 0."""
         return self.gaussian.width if self.gaussian else 0.0
@@ -136,6 +173,34 @@ class Block:
             warn(doubt)
         return block
 
+    def checked(self) -> "Block":
+        """The block with a report that holds for its own frequencies, mu and static part."""
+        doubts = [d for d in self.report.warnings if not d.startswith((_EXTRAPOLATED, NOT_CAUSAL))]
+        doubts += self.frequency_doubts()
+        figures: dict[str, Any] = {"causal": True, "max_im_sigma": None}
+        if not self.scheme.is_causal(self):
+            figures = causality(self.propagator, self.scheme.noncausal_cure, doubts)
+        return replace(self, report=replace(self.report, warnings=tuple(doubts), **figures))
+
+    def rechecked(self) -> "Block":
+        """`checked`, with a warning if the block has just ceased to be causal."""
+        block = self.checked()
+        if self.report.causal and not block.report.causal:
+            warn(block.report.warnings[-1])
+        return block
+
+    def with_fit(self, continuation: Continuation) -> "Block":
+        """The block with this fit of Matsubara data as its self-energy."""
+        block = replace(self, continuation=continuation, chain=None)
+        return replace(block, sectors=continuation.sampled(self.eta, block.band_extent))
+
+    def reaching(self, z: np.ndarray) -> "Block":
+        """The block itself, or its fit sampled again so low that `z` needs no extrapolation."""
+        lowest = float(np.abs(z.imag).min())
+        if self.continuation is None or lowest >= self.eta:
+            return self
+        return replace(self, eta=lowest).with_fit(self.continuation)
+
     def unbroadened(self) -> "Block":
         """The block without the broadening that only serves pictures on the real axis."""
         return replace(self, gaussian=None, damping=0.0)
@@ -152,12 +217,19 @@ class Block:
 
     def propagator_at(self, z: np.ndarray) -> Propagator:
         """G and Sigma at the complex frequencies `z`, which include eta."""
-        geometry, known = self.geometry, self.known_points(z)
+        if (lower := self.reaching(z)) is not self:
+            return lower.propagator_at(z)
+        # Members see to the extrapolation, the static part and the unfolding each for itself.
+        composite = bool(self.scheme.members(self))
+        geometry, known = self.geometry, z if composite else self.known_points(z)
         momenta = geometry.momenta if geometry._n_sectors > 1 else ()  # type: ignore[attr-defined]
         free = Propagator(
             geometry.lattice, geometry._charges, self._damped(known), self.mu, momenta
         )
+        free = replace(free, causal=self.scheme.is_causal(self))
         found = self.scheme.propagator(self, known, free)
+        if composite:
+            return found
         if known is not z:
             found = found.continued(z, self.known_from, self._damped(z))
         if self.static is not None:
@@ -190,10 +262,10 @@ class Block:
         if self.frequencies.beta is None or self.beta is not None:
             for sector in self.sectors:
                 sector._check_known(self.z, self.gaussian is not None)
-        if not (n_low := (height < self.known_from).sum()):
+        if self.continuation or not (n_low := (height < self.known_from).sum()):
             return []
         cause = (
-            f"a self-energy taken at w + {self.eta:g}i fixes Sigma only for |Im z| >= "
+            f"{_EXTRAPOLATED} w + {self.eta:g}i fixes Sigma only for |Im z| >= "
             f"{self.eta:g}, so {n_low} of these frequencies, down to {height.min():.3g}i, are "
             "extrapolated"
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.errors import Choice, InputError, Message
 from .._base.linalg import strengths
+from .._continuation.fit import FEWEST
 from .._expansion.chain import ClusterChain
 from .._expansion.lanczos import Chain, Gaussian, exact_levels, lanczos_chain
 from .._expansion.log_chain import LogChain, as_continua, continuum_chain, scales, with_defaults
@@ -30,14 +31,19 @@ class LiouvillianScheme(Scheme):
     """Expands Sigma as a continued fraction, and interpolates its coefficients."""
 
     noncausal_cure = "use the default, non-negative weights for the fast modes"
+    needs_real_axis = True
 
     def obstacle(self, block: Block) -> str | None:
-        if block.beta is None:
+        if block.beta is None or len(np.unique(np.abs(block.sectors[0].w))) >= FEWEST:
             return None
         return (
-            "needs real frequencies, and this self-energy is on the Matsubara axis: continue it "
-            "analytically first (with triqs_maxent's SigmaContinuator, for instance)"
+            f"continues Matsubara data to the real axis, which takes {FEWEST} frequencies or more"
         )
+
+    def is_causal(self, block: Block) -> bool:
+        chain = block.chain
+        without_fast = chain and not (chain.ending(np.array([1j])) or chain.fast.size)
+        return block.geometry._harmonics("causal").positive or bool(without_fast)
 
     def configured(self, block: Block, doubts: list[str]) -> Block:
         expansion = block.expansion
@@ -115,8 +121,7 @@ class LiouvillianScheme(Scheme):
                 return np.asarray(fraction(e, t, harmonics.weights(k), static))
             return chain.on_lattice(fraction(e, t, harmonics.weights(k), None)) + static[:, None]
 
-        causal = not chain.fast.size or harmonics.positive
-        return replace(free, function=self_energy, causal=causal, scratch=scratch)
+        return replace(free, function=self_energy, scratch=scratch)
 
 
 def input_and_rebuilt(

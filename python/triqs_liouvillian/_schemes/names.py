@@ -2,11 +2,13 @@
 
 from .._base.checks import one_of
 from .block import Block, Scheme
+from .consensus import ConsensusScheme
 from .liouvillian import LiouvillianScheme
 from .traditional import CumulantScheme, GreenScheme, SigmaScheme, StepScheme
 
 LIOUVILLIAN = LiouvillianScheme("liouvillian", r"$\mathcal{L}$-interpolation")
 CUMULANT = CumulantScheme("cumulant", "$M$-interpolation")
+GREEN = GreenScheme("green", "$G$-interpolation")
 #: It applies to every form of self-energy and every geometry.
 SIGMA = SigmaScheme("sigma", r"$\Sigma$-interpolation")
 
@@ -17,8 +19,9 @@ SCHEMES = {
         StepScheme("none", "no interpolation"),
         SIGMA,
         CUMULANT,
-        GreenScheme("green", "$G$-interpolation"),
+        GREEN,
         LIOUVILLIAN,
+        ConsensusScheme("consensus", "consensus", GREEN, LIOUVILLIAN),
     )
 }
 

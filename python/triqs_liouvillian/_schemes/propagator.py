@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.limits import AT_ONCE, EXACT, ROUNDING, TINY, values_within_memory
+from .._base.limits import AT_ONCE, EXACT, PRINTED, ROUNDING, TINY, TYPED, values_within_memory
 from .._base.linalg import clipped, dagger, eigenvalues, hermitian_part, slices, spectrum
 from .._geometry.lattice import Folding, Lattice
 from .._kernel.loops import resolvent
@@ -59,6 +59,10 @@ class Propagator:
     def inverse_bare(self, k: np.ndarray) -> np.ndarray:
         """z + mu - e_k."""
         return self.z_plus_mu() - self.lattice.fourier(k)[:, None]
+
+    def inverse_atom(self, n_sites: int = 1) -> np.ndarray:
+        """z + mu less the on-site energies, which does not depend on the zero of energy."""
+        return self.z_plus_mu(n_sites) - np.kron(_on_site(self.lattice), np.eye(n_sites))
 
     def z_plus_mu(self, n_sites: int = 1) -> np.ndarray:
         """z + mu as diagonal matrices (n_z, d, d), over the orbitals of so many sites."""
@@ -133,6 +137,20 @@ class Propagator:
 def negative_inverse(values: np.ndarray) -> np.ndarray:
     """``-values^-1``, (n_k, n_z, M, M), which may take the place of `values`."""
     return resolvent(np.zeros(1), np.zeros(1), values)
+
+
+def _on_site(lattice: Lattice) -> np.ndarray:
+    """t(0) without the bonds between different atoms of the unit cell, (M, M).
+
+    Orbitals lie on different atoms if their positions differ, or, since these are often left
+    out, if the same hopping joins them between cells too.
+    """
+    hoppings, positions = dict(lattice.hoppings), lattice.orbital_positions
+    t = hoppings.pop((0,) * lattice.ndim, np.zeros((lattice.n_orbitals,) * 2))
+    apart = np.abs(positions[:, None] - positions).max(axis=-1) > TYPED
+    for other in hoppings.values():
+        apart |= np.abs(np.abs(other) - np.abs(t)) <= PRINTED * np.abs(t)
+    return np.where((apart | apart.T) & ~np.eye(len(t), dtype=bool), 0, t)
 
 
 def support(z: np.ndarray, eta: float) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._continuation.fit import Fit
 from .._expansion.lanczos import Chain
 from .._expansion.log_chain import LogChain
 from .._geometry.kmesh import default_dims, mesh_points
@@ -42,12 +43,16 @@ class Report:
         The `error` of poles that came from a Dyson inversion.
     faint_poles : int
         How many poles hold less than 1e-10 of the weight each. They do not change Sigma, but do
-        change the deep levels of `Chain`, in a way that `stability` does not probe.
+        change the deep levels of `Chain`. A warning comes where that shows in A(k, w).
     causal : bool
         Whether Im Sigma_k is nowhere positive.
     max_im_sigma : float
         The largest eigenvalue of Im Sigma_k on a mesh, where causality is not guaranteed.
     warnings : tuple of str
+    repair : str
+        Where negative weight was repaired, and by how much that changed Sigma.
+    continuation : Fit
+        The maximum-entropy fit of Matsubara data.
     """
 
     scheme: str
@@ -62,17 +67,21 @@ class Report:
     causal: bool = True
     max_im_sigma: float | None = None
     warnings: tuple[str, ...] = ()
+    repair: str | None = None
+    continuation: Fit | None = None
 
     def __repr__(self) -> str:
         causal = "yes" if self.causal else "NO"
         rows = {
             "scheme": self.scheme,
+            **({} if self.continuation is None else _fit_rows(self.continuation)),
             "expansion": self.expansion,
             "levels": self.levels,
             "static part": None if self.static is None else _summary(self.static),
             "input rebuilt to": self.rebuild_error,
             "Kramers-Kronig error": self.kramers_kronig_error,
             "non-causal weight removed": self.noncausal_weight,
+            "repair": self.repair,
             "error of the poles": self.pole_error,
             "faint poles": (
                 f"{self.faint_poles}, which affect the fine structure; compare with LogChain"
@@ -103,9 +112,7 @@ class Report:
 
 
 def causality(propagator: Propagator, cure: str, doubts: list[str]) -> dict[str, Any]:
-    """Search a mesh for positive Im Sigma_k, unless the scheme rules that out."""
-    if propagator.causal:
-        return {}
+    """Search a mesh for positive Im Sigma_k, and add to `doubts` if there is any."""
     lattice, z = propagator.lattice, propagator.z
     k = mesh_points(
         [n // min(2, lattice.n_orbitals) for n in default_dims("causality", lattice.ndim)]
@@ -124,6 +131,19 @@ def causality(propagator: Propagator, cure: str, doubts: list[str]) -> dict[str,
             f"can be negative; {cure}"
         )
     return {"causal": not violated, "max_im_sigma": worst}
+
+
+def _fit_rows(fit: Fit) -> dict[str, str]:
+    last = fit.n_used - 1
+    return {
+        "continuation": f"maximum entropy, on {fit.n_used} Matsubara frequencies",
+        "data fitted to": f"{fit.misfit:.2g} of their variation; chi^2 a point is {fit.chi2:.2g}",
+        "noise of Sigma": (
+            f"{fit.noise[0]:.2g} at w_n = {fit.w_n[0]:.3g}, "
+            f"{fit.noise[last]:.2g} at w_n = {fit.w_n[last]:.3g}"
+        ),
+        "spectrum resolved": f"for |w| below {fit.resolved:.2g}",
+    }
 
 
 def _summary(static: np.ndarray) -> str:

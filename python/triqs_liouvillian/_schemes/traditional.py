@@ -1,11 +1,14 @@
 """The schemes that carry a function of frequency to the lattice: Sigma, the cumulant or G."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from .._base.errors import LiouvillianWarning
 from .._base.linalg import inverse
-from .._geometry.cluster import interpolant
+from .._geometry.cdmft import CDMFT
+from .._geometry.cluster import Geometry, Steps, interpolant
 from .._geometry.dca import DCA
 from .._geometry.lattice import Folding
 from .._kernel.loops import projected_resolvent
@@ -13,32 +16,38 @@ from .block import Block, Scheme
 from .propagator import Propagator, negative_inverse
 
 
-class SigmaScheme(Scheme):
+class TraditionalScheme(Scheme):
+    """Of the averages over a cluster's sites, only the plain one keeps these causal."""
+
+    def in_causal_form(self, geometry: Geometry) -> Geometry:
+        return averaged(geometry, "site")
+
+
+class SigmaScheme(TraditionalScheme):
     """Interpolates Sigma itself."""
 
     def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
-        harmonics = block.geometry._harmonics("smooth")
-        self_energy = interpolant(harmonics, block.cluster_sigma(z))
-        return replace(free, function=self_energy, causal=harmonics.positive)
+        self_energy = interpolant(block.geometry._harmonics("smooth"), block.cluster_sigma(z))
+        return replace(free, function=self_energy)
 
 
-class CumulantScheme(Scheme):
-    """Interpolates ``M = [z + mu - Sigma]^-1``, and sets ``Sigma_k = z + mu - M_k^-1``."""
+class CumulantScheme(TraditionalScheme):
+    """Interpolates ``M = [z + mu - h - Sigma]^-1``, where h holds the on-site energies."""
 
     def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
-        harmonics = block.geometry._harmonics("smooth")
-        on_cluster = inverse(free.z_plus_mu(block.geometry._n_sites) - block.cluster_sigma(z))
-        cumulant = interpolant(harmonics, on_cluster)
+        n = block.geometry._n_sites
+        on_cluster = inverse(free.inverse_atom(n) - block.cluster_sigma(z))
+        cumulant = interpolant(block.geometry._harmonics("smooth"), on_cluster)
 
         def self_energy(k: np.ndarray) -> np.ndarray:
             sigma = negative_inverse(cumulant(k))
-            sigma += free.z_plus_mu()
+            sigma += free.inverse_atom()
             return sigma
 
-        return replace(free, function=self_energy, causal=harmonics.positive)
+        return replace(free, function=self_energy)
 
 
-class GreenScheme(Scheme):
+class GreenScheme(TraditionalScheme):
     """The superlattice's G, with every cluster carrying Sigma, between the Bloch states at k."""
 
     harmonics = "causal"
@@ -86,19 +95,33 @@ class StepScheme(Scheme):
         return f"is DCA's step function, and {type(block.geometry).__name__} has no patches"
 
     def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
-        by_patch = block.cluster_sigma(z)
+        by_patch, steps = block.cluster_sigma(z), block.geometry._harmonics("step")
+        assert isinstance(steps, Steps)
 
         def self_energy(k: np.ndarray) -> np.ndarray:
-            shares = block.geometry._harmonics("step").weights(k)
-            sigma = by_patch[shares.argmax(axis=1)]
+            shares, phases = steps.weights(k), steps.phases(k)[:, :, None]
+            patch = shares.argmax(axis=1)
+            sigma = by_patch[patch] * phases[np.arange(len(k)), patch]
             border = np.count_nonzero(shares, axis=1) > 1
             if border.any():
                 bare, shares = free.inverse_bare(k[border]), shares[border]
                 green = np.zeros_like(bare)
-                for share, own in zip(shares.T, by_patch, strict=True):
+                for i, share in enumerate(shares.T):
                     near = share > 0
+                    own = by_patch[i] * phases[border][near, i]
                     green[near] += share[near, None, None, None] * inverse(bare[near] - own)
                 sigma[border] = bare - inverse(green)
             return sigma
 
         return replace(free, function=self_energy)
+
+
+def averaged(geometry: Geometry, average: str) -> Geometry:
+    """A CDMFT cluster with this `average` over its pairs of sites, and any other as it is."""
+    if not isinstance(geometry, CDMFT) or geometry.average == average:
+        return geometry
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LiouvillianWarning)  # the first has issued them
+        other = CDMFT(**{**geometry._arguments(), "average": average})
+    other._doubts = geometry._doubts
+    return other

@@ -371,7 +371,7 @@ def lehmann_sum(
     e, c = compressed(np.concatenate(energies), np.hstack(amplitudes), resolution=resolution)
     weights = strengths(c)
     spare = min((1 - _STATES_SHARE) * tolerance, np.sort(weights)[:-_CHEAP].sum())
-    keep = _all_but(weights, spare) & (weights > _NO_TRACE)
+    keep = all_but(weights, spare) & (weights > _NO_TRACE)
     within_limit(keep.sum(), MAX_POLES, f"poles of G at beta = {beta:g}", _CURE)
     return e[keep], c[:, keep]
 
@@ -437,10 +437,10 @@ def _boltzmann(
         beta = real_number(beta, "beta", at_least=0)
     p[excited] = np.exp(-beta * above[excited])
     p /= p.sum()
-    return np.split(p * _all_but(p, tolerance), np.cumsum([len(e) for e in levels])[:-1])
+    return np.split(p * all_but(p, tolerance), np.cumsum([len(e) for e in levels])[:-1])
 
 
-def _all_but(weights: np.ndarray, tolerance: float) -> np.ndarray:
+def all_but(weights: np.ndarray, tolerance: float) -> np.ndarray:
     """A mask that leaves out the smallest weights, up to `tolerance` in all."""
     ascending = np.sort(weights)
     least_kept = ascending[np.cumsum(ascending) > tolerance].min(initial=np.inf)

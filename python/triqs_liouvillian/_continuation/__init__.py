@@ -1,0 +1,1 @@
+"""Analytic continuation of a Matsubara self-energy, by matrix-valued maximum entropy."""

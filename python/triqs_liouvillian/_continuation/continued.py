@@ -1,0 +1,67 @@
+"""A cluster's Matsubara data together with their fit, which stands in for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._base.linalg import trace
+from .._selfenergy.cauchy import hat_weights
+from .._selfenergy.interface import Frequencies
+from .._selfenergy.matsubara import Matsubara
+from .._selfenergy.poles import spectral_range
+from .._selfenergy.sampled import Continuum
+from .fit import Choices, Fit, fitted, variants
+
+_TAIL = 1.3  # ratio of the steps that extend the grid beyond the spectrum
+_SHOWN = 0.995  # of the weight of Sigma lies within the default frequencies
+_POINTS = 2001  # of these
+
+
+@dataclass(frozen=True, eq=False)
+class Continuation:
+    """The Matsubara `sectors` of a cluster, and their `fit` under these `choices`."""
+
+    sectors: tuple[Matsubara, ...]
+    choices: Choices
+    fit: Fit
+
+    @classmethod
+    def of(cls, sectors: Sequence[Matsubara], choices: Choices) -> "Continuation":
+        """Fit `sectors`."""
+        return cls(tuple(sectors), choices, fitted(choices, *_arrays(sectors)))
+
+    @cached_property
+    def variants(self) -> list["Continuation"]:
+        """Refits that the data allow equally well."""
+        others = variants(self.choices, *_arrays(self.sectors), self.fit)
+        return [replace(self, fit=fit) for fit in others]
+
+    def sampled(self, eta: float, band: float) -> tuple[Continuum, ...]:
+        """The fit at w + i eta, on a grid that reaches beyond a `band` of this extent."""
+        w = self.fit.w
+        left, right = (_beyond(side, 2 * (band + np.abs(w).max())) for side in (-w[1::-1], w[-2:]))
+        w = np.concatenate([-left[::-1], w, right])
+        pairs = zip(self.fit(w + 1j * eta), self.fit.static, strict=True)
+        return tuple(Continuum(w, data, static, eta) for data, static in pairs)
+
+    def frequencies(self, band: float) -> Frequencies:
+        """An even grid that holds the spectrum of Sigma, and a `band` of this extent."""
+        weights = hat_weights(self.fit.w) * trace(self.fit.spectrum).real.sum(axis=0)
+        of_sigma = spectral_range(self.fit.w, weights, _SHOWN) if weights.any() else 0.0
+        # Where a band and a pole of Sigma meet, they push one another apart by their coupling.
+        coupling = np.sqrt(weights.sum() / (len(self.sectors) * self.sectors[0].size))
+        edge = float(f"{max(of_sigma, band) + coupling:.2g}")
+        return Frequencies.points(np.linspace(-edge, edge, _POINTS))
+
+
+def _arrays(sectors: Sequence[Matsubara]) -> tuple[np.ndarray, np.ndarray]:
+    return sectors[0].w.imag, np.stack([sector.data for sector in sectors])
+
+
+def _beyond(last_two: np.ndarray, end: float) -> np.ndarray:
+    """Growing steps from the second of two points to `end`. The first step equals the last."""
+    step = last_two[1] - last_two[0]
+    count = np.log1p((end - last_two[1]) * (_TAIL - 1) / step) / np.log(_TAIL)
+    return np.asarray(last_two[1] + step * np.cumsum(_TAIL ** np.arange(np.ceil(count))))
