@@ -6,7 +6,10 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import h5py
 import numpy as np
@@ -24,7 +27,7 @@ from triqs_liouvillian import (
     save,
     save_wk,
 )
-from triqs_liouvillian._io import triqs_layout
+from triqs_liouvillian._io import safe_writing, triqs_layout
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and signals")
 
@@ -202,6 +205,87 @@ def test_permissions_and_symbolic_links_stay(tmp_path, archive, dimer):
 def test_archive_that_is_open_for_writing_is_left_alone(archive, dimer):
     with h5py.File(archive, "a"), pytest.raises(InputError, match="open for writing"):
         save(archive, dimer)
+
+
+WRITER = """
+import sys, h5py
+with h5py.File(sys.argv[1], "a", locking=False) as file:
+    print(flush=True)
+    sys.stdin.read()
+    file["late"] = 1
+"""
+
+
+@posix
+def test_writer_without_a_lock_is_left_alone(archive):
+    with h5py.File(archive, "a", locking=False), pytest.raises(InputError, match="this process"):
+        save(archive, free())
+    with h5py.File(archive, "r", locking=False):
+        save(archive, free())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows other processes' files")
+def test_writer_without_a_lock_in_another_process_is_left_alone(archive):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", WRITER, archive], **pipes) as writer:
+        writer.stdout.readline()
+        with pytest.raises(InputError, match=f"open for writing in process {writer.pid}"):
+            save(archive, free())
+    assert load(archive, "late") == 1
+
+
+@posix
+def test_writer_that_comes_meanwhile_is_left_alone(archive):
+    ours = safe_writing.Destination(str(archive), "", ["result"], False).opened()
+    with ExitStack() as stack, pytest.raises(InputError, match="open for writing"), ours:
+        stack.enter_context(h5py.File(archive, "a", locking=False))
+
+
+@pytest.mark.triqs
+def test_open_hdf_archive_is_left_alone(archive):
+    from h5 import HDFArchive
+
+    with HDFArchive(str(archive), "a"), pytest.raises(InputError, match="this process"):
+        save(archive, free())
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="needs LD_PRELOAD")
+def test_file_system_without_locks(tmp_path, archive):
+    code = b"#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }"
+    library = tmp_path / "no_locks.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-o", library, "-"], input=code, check=True)
+    script = f"""
+from triqs_liouvillian._io.archive import Destination, load
+with Destination({str(archive)!r}, "", ["new"], False).opened() as group:
+    group["new"] = load({str(archive)!r}, "mu")
+"""
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"LD_PRELOAD": library})
+    assert load(archive, "new") == load(archive, "mu")
+
+
+def test_two_writers_never_lose_a_key(tmp_path, monkeypatch):
+    path, replace = str(tmp_path / "new.h5"), os.replace
+    monkeypatch.setattr(os, "replace", lambda *names: (time.sleep(0.02), replace(*names)))
+
+    def write(key):
+        while True:
+            try:
+                with safe_writing.Destination(path, "", [key], False).opened() as group:
+                    group[key] = 1
+                return
+            except InputError as error:
+                assert "meanwhile" in str(error)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(write, "abcd"))
+    assert sorted(load(path, "/")) == list("abcd") and os.listdir(tmp_path) == ["new.h5"]
+
+
+def test_turn_of_a_killed_writer_ends(tmp_path, monkeypatch):
+    monkeypatch.setattr(safe_writing, "_PATIENCE", 0.05)
+    (tmp_path / "new.h5.replacing").mkdir()
+    save(tmp_path / "new.h5", free())
+    assert os.listdir(tmp_path) == ["new.h5"]
 
 
 def test_change_by_another_program_is_not_lost(archive, dimer, monkeypatch):

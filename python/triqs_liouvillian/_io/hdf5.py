@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -19,6 +20,7 @@ Node: TypeAlias = h5py.Group | h5py.Dataset
 KEY_ORDER = "__dict_key_order__"
 
 _OLD_TAGS = {"PythonListWrap": "List", "PythonTupleWrap": "Tuple", "PythonDictWrap": "Dict"}
+_LOCK = re.compile(r"\block")  # in a message of HDF5, and not as part of "superblock"
 _SOFT_LINKS = 16  # in one look-up, as in HDF5 itself
 _COMPRESSION = 2000  # gzip reaches about 1000
 _SMALL = 2**24  # bytes that are read without asking whether the file holds them
@@ -54,21 +56,33 @@ def require_file(path: str) -> None:
     raise InputError(f"there is no file {path!r}" + f"; {suggestion(name, alike)}" * bool(alike))
 
 
+def open_file(path: str, mode: str, **options: Any) -> h5py.File:
+    """An HDF5 file, without its lock where the file system has none to give."""
+    try:
+        return h5py.File(path, mode, **options)
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or not _LOCK.search(str(error)):
+            raise
+    return h5py.File(path, mode, locking=False, **options)
+
+
 def open_archive(path: str) -> h5py.File:
     """The archive at `path`, open for reading."""
     require_file(path)
     try:
-        return h5py.File(path, "r")
+        return open_file(path, "r")
     except (OSError, RuntimeError, ValueError) as error:
-        cause = str(error)
+        cause, held = str(error), isinstance(error, BlockingIOError)
     if not os.access(path, os.R_OK):
         raise InputError(f"there is no permission to read {path!r}")
     if "signature" in cause:
         raise InputError(f"{path!r} is no HDF5 file; give an archive as HDFArchive writes it")
     if "truncated" in cause:
         raise InputError(f"{path!r} is truncated; copy it again, or wait until it is written")
-    if "lock" in cause or "already open" in cause:
+    if held or "already open" in cause:
         raise InputError(f"{path!r} is open for writing elsewhere; close it there first ({cause})")
+    if _LOCK.search(cause):
+        raise InputError(f"{path!r} cannot be locked ({cause}); set HDF5_USE_FILE_LOCKING=FALSE")
     raise InputError(f"{path!r} is damaged ({cause}); restore it from a copy")
 
 

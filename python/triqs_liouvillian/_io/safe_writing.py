@@ -7,6 +7,7 @@ import os
 import secrets
 import shutil
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,9 +17,21 @@ from typing import Any
 import h5py
 
 from .._base.errors import InputError
-from .hdf5 import KEY_ORDER, find, member_names, open_archive, parts_of, reading, tag_of, where
+from .hdf5 import (
+    KEY_ORDER,
+    find,
+    member_names,
+    open_archive,
+    open_file,
+    parts_of,
+    reading,
+    tag_of,
+    where,
+)
 
 _SPARE_BYTES = 2**20  # for meshes, names and the index of the chunks
+_PATIENCE = 10.0  # seconds; a turn is one renaming, so a longer one is that of a killed process
+_POLL = 0.01  # seconds, about one renaming on a network disk
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,7 @@ class Destination:
         """
         parts_of(self.group)
         check_writable(self.path)
+        _refuse_writers(os.path.realpath(self.path))
         keep = self._has_other_content()
         old = os.path.getsize(self.path) if keep else 0
         what = "the output" + " and a working copy of the archive" * keep
@@ -46,14 +60,17 @@ class Destination:
     @contextmanager
     def opened(self, size: float = 0, cure: str = "free some space") -> Iterator[h5py.Group]:
         """The group, free of `keys`, in a file that replaces the archive once all is written."""
-        keep = self.check(size, cure)
-        with replacing(self.path, copy=keep) as temporary:
+        self.check(size, cure)
+        with replacing(self.path) as temporary:
+            # Asked again, since only from here on would another writer's keys be noticed.
+            if self._has_other_content():
+                shutil.copyfile(self.path, temporary)
+            else:
+                Path(temporary).write_bytes(_empty_archive())
             # A write that fails inside HDF5 can crash the process, so the room is taken first.
             # HDF5 gives back what is left when it closes the file.
-            if not keep:
-                Path(temporary).write_bytes(_empty_archive())
             reserve(temporary, int(1.01 * size) + _SPARE_BYTES, self.path, cure)
-            file = h5py.File(temporary, "r+", rdcc_nbytes=0)  # chunks are written whole
+            file = open_file(temporary, "r+", rdcc_nbytes=0)  # chunks are written whole
             try:
                 group = file
                 for name in parts_of(self.group):
@@ -172,11 +189,11 @@ def reserve(path: str, size: int, shown: str, cure: str) -> None:
 
 
 @contextmanager
-def replacing(path: str, *, copy: bool = False) -> Iterator[str]:
+def replacing(path: str) -> Iterator[str]:
     """The name of a new file, which takes the place of `path` if the block ends without error.
 
-    It starts empty, or with `copy` as a copy of the old file, whose permissions it takes. A
-    symbolic link stays, and the file behind it is replaced.
+    It starts empty, with the permissions of the old file. A symbolic link stays, and the file
+    behind it is replaced.
     """
     target = os.path.realpath(path)
     os.makedirs(os.path.dirname(target), exist_ok=True)
@@ -186,16 +203,16 @@ def replacing(path: str, *, copy: bool = False) -> Iterator[str]:
         if before is not None:
             _inherit(target, temporary)
         with _without_writers(target):
-            if copy:
-                shutil.copyfile(target, temporary)
             yield temporary
             _sync(temporary, os.O_RDWR)
-            if _state(target) != before:
-                raise InputError(
-                    f"another program changed {path!r} meanwhile, so it was left as it is; "
-                    "write again, or to another file"
-                )
-            os.replace(temporary, target)
+            _refuse_writers(target)
+            with _turn(target):
+                if _state(target) != before:
+                    raise InputError(
+                        f"another program changed {path!r} meanwhile, so it was left as it is; "
+                        "write again, or to another file"
+                    )
+                os.replace(temporary, target)
     finally:
         with suppress(FileNotFoundError):
             os.remove(temporary)
@@ -216,10 +233,34 @@ def _existing_folder(target: str) -> str:
 
 def _state(target: str) -> tuple[int, int, int] | None:
     try:
-        status = os.stat(target)
+        with open(target, "rb") as file:  # NFS answers from its cache unless the file is opened
+            status = os.fstat(file.fileno())
     except FileNotFoundError:
         return None
     return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+@contextmanager
+def _turn(target: str) -> Iterator[None]:
+    """Keep this package's other writers waiting. Making a directory is atomic without locks."""
+    folder, name = os.path.split(target)
+    marker, holder, since = os.path.join(folder, f"{name[:50]}.replacing"), None, time.monotonic()
+    while True:
+        with suppress(FileExistsError):
+            os.mkdir(marker)
+            break
+        with suppress(FileNotFoundError):
+            # The wait is timed here, since the clock of a file server may differ.
+            if (made := os.lstat(marker).st_mtime_ns) != holder:
+                holder, since = made, time.monotonic()
+            elif time.monotonic() - since > _PATIENCE:
+                os.rmdir(marker)
+        time.sleep(_POLL)
+    try:
+        yield
+    finally:
+        with suppress(FileNotFoundError):
+            os.rmdir(marker)
 
 
 def _inherit(old: str, new: str) -> None:
@@ -247,6 +288,41 @@ def _without_writers(target: str) -> Iterator[None]:
         except OSError:  # a file system with no locks
             pass
         yield
+
+
+def _refuse_writers(target: str) -> None:
+    """Refuse a file that is open for writing on this machine, whether or not it is locked."""
+    if sys.platform == "win32" or not os.path.exists(target):  # Windows replaces no open file
+        return
+    import fcntl
+
+    status, writer = os.stat(target), None
+    # Descriptors show every copy of the HDF5 library, and TRIQS has its own.
+    for number in map(int, _listed("/dev/fd") or _listed("/proc/self/fd")):
+        with suppress(OSError):
+            if os.path.samestat(os.fstat(number), status):
+                writer = "this process" if _writes(fcntl.fcntl(number, fcntl.F_GETFL)) else writer
+    for process in filter(str.isdecimal, _listed("/proc")):
+        for entry in _listed(f"/proc/{process}/fd"):
+            with suppress(OSError, IndexError, ValueError):
+                # By name, since a look at any other file might hang on a dead network disk.
+                if not writer and os.readlink(f"/proc/{process}/fd/{entry}") == target:
+                    facts = Path(f"/proc/{process}/fdinfo/{entry}").read_text().split()
+                    if _writes(int(facts[facts.index("flags:") + 1], 8)):
+                        writer = f"process {process}"
+    if writer:
+        raise InputError(f"{target!r} is open for writing in {writer}; close it there first")
+
+
+def _writes(flags: int) -> bool:
+    return bool(flags & (os.O_WRONLY | os.O_RDWR))
+
+
+def _listed(folder: str) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except OSError:  # another user's process, one that has ended, or a system without it
+        return []
 
 
 def _sync(path: str, mode: int) -> None:
