@@ -21,25 +21,29 @@ from .._schemes.block import Block
 from .._selfenergy.interface import Frequencies
 from .._selfenergy.matsubara import Matsubara
 from .._selfenergy.sampled import Sampled
-from .hdf5 import Tagged, tagged_group, write_group, write_names, write_value
-from .triqs_objects import ORDERS, frequencies_of, on_frequencies, triqs_mesh, window
+from . import dlr
+from .hdf5 import Tagged, size_of, tagged_group, write_group, write_names, write_value
+from .triqs_objects import (
+    ORDERS,
+    axis_for,
+    frequencies_of,
+    mesh_obstacle,
+    on_frequencies,
+    triqs_mesh,
+    window,
+)
+from .triqs_objects import OtherGf as OtherGf
 
 Builder = Callable[[dict[str, Any]], Any]
 
 BLOCK_TAGS = ("BlockGf", "Block2Gf")
 
-FUNCTIONS = ("G_wk", "Sigma_wk")
+FUNCTIONS: dict[str, Quantity] = {"G_wk": "green", "Sigma_wk": "self_energy"}
 
 _BATCH_BYTES = 2**24  # evaluated at once
 _CHUNK_BYTES = 2**20  # the size that HDF5 reads best
 _MESH_BYTES = 2**16  # ample for the meshes of one function
 _HELD_BYTES = 2**26  # the points that differ are kept in memory up to this size
-
-
-class OtherGf(dict[str, Any]):
-    """The `mesh` and `data` of a ``Gf`` that cannot be a self-energy, for the `reason` given."""
-
-    reason = ""
 
 
 def interpreted(tree: Any, place: str, extra: Mapping[str, Builder]) -> Any:
@@ -51,6 +55,8 @@ def interpreted(tree: Any, place: str, extra: Mapping[str, Builder]) -> Any:
         return tree
     if is_gf_tag(tree.tag):
         return _built(partial(_gf, tree.tag), tree, place, tree.tag)
+    if tree.tag in dlr.MESHES:
+        return dlr.described(tree)
     members = {name: interpreted(item, f"{place}/{name}", extra) for name, item in tree.items()}
     if axis := _built(partial(frequencies_of, tree.tag), members, place, tree.tag):
         return axis.w
@@ -101,10 +107,8 @@ def _gf(tag: str, members: dict[str, Any]) -> Sampled | Matsubara | OtherGf:
         other = OtherGf(mesh=interpreted(mesh, "mesh", {}), data=data)
         if axis is not None:
             other.reason = f"its values have shape {data.shape[1:]}, and are no square matrices"
-        elif mesh.tag == "MeshImFreq":
-            other.reason = "its mesh is bosonic"
         else:
-            other.reason = f"it is on a {mesh.tag}; transform it to MeshReFreq or MeshImFreq first"
+            other.reason = mesh_obstacle(mesh.tag, mesh)
         return other
     return on_frequencies(axis, data)
 
@@ -165,11 +169,11 @@ class MeshFunctions:
         self._dims = {
             name: mesh_dims(kmesh, s.propagator.lattice) for name, s in self._blocks.items()
         }
-        self._meshes = {name: triqs_mesh(s.frequencies) for name, s in self._blocks.items()}
+        meshes = [triqs_mesh(block.frequencies)[1] for block in self._blocks.values()]
         for name in blocks:
             if name is not None and (name in ("", ".", "block_names") or set(name) & {"/", "\0"}):
                 raise InputError(f"an archive cannot hold a block named {name!r}; rename it")
-        uneven = [mesh["points"] for _, mesh in self._meshes.values() if "points" in mesh]
+        uneven = [mesh["points"] for mesh in meshes if "points" in mesh]
         if uneven:
             low, high = window(uneven[0])
             cure = uniform_cure.format(low=low, high=high)
@@ -186,7 +190,8 @@ class MeshFunctions:
             n_w, n_k = len(block.frequencies.w), prod(self._dims[name])
             rows, step = _chunk(block, n_k)
             points = ceil(n_w / rows) * rows * ceil(n_k / step) * step
-            total += points * _bytes_per_point(block) + 8 * n_w + _MESH_BYTES
+            total += points * _bytes_per_point(block) + _MESH_BYTES
+            total += size_of(triqs_mesh(block.frequencies)[1])
         return len(FUNCTIONS) * total
 
     def write(self, group: h5py.Group | None, ranks: Ranks) -> None:
@@ -196,22 +201,30 @@ class MeshFunctions:
                 write_group(group, key, "BlockGf", {"block_names": list(self._blocks)})
         for name, block in self._blocks.items():
             paths = [key if name is None else f"{key}/{name}" for key in FUNCTIONS]
-            datasets = [] if group is None else [self._gf(group, path, name) for path in paths]
+            axes = [axis_for(quantity, block.frequencies) for quantity in FUNCTIONS.values()]
+            places = zip(paths, axes, strict=True)
+            datasets = [] if group is None else [self._gf(group, *place, name) for place in places]
             for batch, both in _green_and_sigma(block, Mesh(self._dims[name]), ranks):
-                for dataset, values in zip(datasets, both, strict=True):
-                    pairs = values[..., None].view(float)
+                for dataset, axis, values in zip(datasets, axes, both, strict=True):
+                    pairs = dlr.to_mesh(axis, values, 1)[..., None].view(float)
                     if self._order == "wk":
                         dataset[:, batch] = pairs.swapaxes(0, 1)
                     else:
                         dataset[batch] = pairs
 
-    def _gf(self, parent: h5py.Group, key: str, name: str | None) -> h5py.Dataset:
+    def _gf(
+        self, parent: h5py.Group, key: str, axis: Frequencies, name: str | None
+    ) -> h5py.Dataset:
         """Write the meshes of a ``Gf``, and return its empty data."""
         block, dims = self._blocks[name], self._dims[name]
         lattice, n_w = block.propagator.lattice, len(block.frequencies.w)
         gf = tagged_group(parent, key, "Gf")
         mesh = tagged_group(gf, "mesh", "MeshProduct")
-        write_group(mesh, f"MeshComponent{self._order.index('w')}", *self._meshes[name])
+        component, (kind, members) = f"MeshComponent{self._order.index('w')}", triqs_mesh(axis)
+        if kind in dlr.MESHES:
+            dlr.write_mesh(mesh, component, members)
+        else:
+            write_group(mesh, component, kind, members)
         _write_zone_mesh(mesh, f"MeshComponent{self._order.index('k')}", lattice, dims)
         target = (lattice.n_orbitals, lattice.n_orbitals, 2)
         if self._order == "kw":
@@ -269,7 +282,7 @@ def _even_step(total: int, most: int) -> int:
 def _both_signs(block: Block) -> Block:
     """TRIQS works on no Matsubara mesh of positive frequencies only."""
     w, beta = block.frequencies.w, block.frequencies.beta
-    if beta is None or w[0].imag < 0:
+    if beta is None or w[0].imag < 0 or not block.frequencies.dense:
         return block
     return block.at(Frequencies.matsubara(beta, len(w)))
 

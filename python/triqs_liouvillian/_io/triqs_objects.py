@@ -1,4 +1,4 @@
-"""TRIQS's objects and meshes, in and out. Only this module imports TRIQS, to make one."""
+"""TRIQS's objects and meshes, in and out. Only this module and `dlr` import TRIQS."""
 
 import importlib
 import importlib.util
@@ -20,16 +20,27 @@ from .._selfenergy.cauchy import is_uniform
 from .._selfenergy.interface import Frequencies, SelfEnergy
 from .._selfenergy.matsubara import Matsubara
 from .._selfenergy.sampled import Sampled
+from . import dlr
 
 #: How far, in steps, a point may lie from a ``MeshReFreq``: grids read from text have few digits.
 UNIFORM = 1e-3
 #: The orders that the frequency and the k mesh may take in their product.
 ORDERS = ("wk", "kw")
-_FREQUENCY_MESHES = ("MeshReFreq", "MeshReFreqPts", "PointMesh", "MeshReFreqLog", "MeshImFreq")
+_MATSUBARA_MESHES = ("MeshImFreq", *dlr.MESHES)
+_REAL_MESHES = ("MeshReFreq", "MeshReFreqPts", "PointMesh", "MeshReFreqLog")
+_TRANSFORM = "transform the function to MeshReFreq, MeshImFreq or MeshDLRImFreq first"
+
+
+class OtherGf(dict[str, Any]):
+    """The `mesh` and `data` of a ``Gf`` that cannot be a self-energy, for the `reason` given."""
+
+    reason = ""
 
 
 def as_self_energy(value: Any) -> SelfEnergy:
     """One of this package's forms as it is, or a copy of a ``Gf``."""
+    if isinstance(value, OtherGf):
+        raise InputError(f"the Gf cannot be a self-energy: {value.reason}")
     if _is_a(value, "Gf"):
         return on_frequencies(as_frequencies(value.mesh), value.data)
     if not isinstance(value, SelfEnergy):
@@ -41,14 +52,16 @@ def as_self_energy(value: Any) -> SelfEnergy:
 
 
 def on_frequencies(axis: Frequencies, data: np.ndarray) -> Sampled | Matsubara:
-    """The self-energy with these values."""
+    """The self-energy that a ``Gf`` with these `data` holds."""
     if axis.beta is None:
         return Sampled(axis.w, data)
-    return Matsubara(axis.beta, data, positive_only=bool(axis.w[0].imag > 0))
+    return Matsubara._on(axis, dlr.from_mesh(axis, data))
 
 
 def blocks_of(value: Any) -> dict[str, Any] | None:
-    """The blocks of a ``BlockGf``, or of a ``Block2Gf`` as "name1_name2"; otherwise None."""
+    """The blocks of a dict, a ``BlockGf``, or a ``Block2Gf`` as "name1_name2"; otherwise None."""
+    if isinstance(value, Mapping):
+        return None if isinstance(value, OtherGf) else {str(name): value[name] for name in value}
     if _is_a(value, "BlockGf"):
         return {str(name): block for name, block in value}
     if _is_a(value, "Block2Gf"):
@@ -57,21 +70,24 @@ def blocks_of(value: Any) -> dict[str, Any] | None:
 
 
 def as_frequencies(w: Any) -> Frequencies:
-    """The frequencies of an array or of a TRIQS mesh."""
+    """The frequencies of an array, of a TRIQS mesh, or of a DLR mesh that `load` has read."""
+    if isinstance(w, Mapping) and w.get("Format") in dlr.MESHES:
+        if (axis := frequencies_of(w["Format"], w)) is None:
+            raise InputError(f"the {w['Format']} is bosonic or lacks its nodes; take another mesh")
+        return axis
     # By name, because the NRG solver brings its own mesh class, and TRIQS 4 moved the others.
     kind = type(w).__name__
     if "Mesh" not in kind:
         return w if isinstance(w, Frequencies) else Frequencies.points(w)
+    if kind in _MATSUBARA_MESHES and not str(w.statistic).startswith("F"):
+        raise InputError(f"the {kind} is bosonic, but a fermion's self-energy needs 'Fermion'")
+    if kind in dlr.MESHES:
+        return Frequencies.of_dlr(dlr.from_triqs(w))
     if kind == "MeshImFreq":
-        if not str(w.statistic).startswith("F"):
-            raise InputError("the mesh is bosonic, but a fermion's self-energy needs 'Fermion'")
         positive_only = w.positive_only() if callable(w.positive_only) else w.positive_only
         return Frequencies.matsubara(w.beta, len(w) // (1 if positive_only else 2), positive_only)
-    if kind not in _FREQUENCY_MESHES:
-        raise InputError(
-            f"a {kind} is no mesh of real or Matsubara frequencies; "
-            "transform the function to MeshReFreq or MeshImFreq first"
-        )
+    if kind not in _REAL_MESHES:
+        raise InputError(f"a {kind} is no mesh of real or Matsubara frequencies; {_TRANSFORM}")
     values = np.array([point.value for point in w], dtype=float)
     if kind == "MeshReFreq":  # the same numbers as from an archive, to the last bit
         ends = getattr(w, "w_min", values[0]), getattr(w, "w_max", values[-1])
@@ -85,7 +101,10 @@ def _is_a(value: Any, name: str) -> bool:
 
 def frequencies_of(kind: str, mesh: Mapping[str, Any]) -> Frequencies | None:
     """The points of a mesh of real or fermionic Matsubara frequencies; None for any other."""
-    if kind not in _FREQUENCY_MESHES:
+    if kind in dlr.MESHES:
+        usable = "dlr_if" in mesh and str(mesh["statistic"]).startswith("F")
+        return Frequencies.of_dlr({**dlr.described(mesh), "Format": kind}) if usable else None
+    if kind not in (*_REAL_MESHES, "MeshImFreq"):
         return None
     if kind == "MeshReFreqLog":
         return Frequencies(_logarithmic(mesh))
@@ -109,6 +128,18 @@ def frequencies_of(kind: str, mesh: Mapping[str, Any]) -> Frequencies | None:
     return Frequencies.matsubara(domain["beta"], size // (1 if positive_only else 2), positive_only)
 
 
+def mesh_obstacle(kind: str, mesh: Mapping[str, Any]) -> str:
+    """Why a function on a mesh that has no `frequencies_of` is no self-energy, and the cure."""
+    if kind == "MeshProduct":
+        factors = " x ".join(getattr(factor, "tag", "?") for factor in mesh.values())
+        return f"it is on a {kind} ({factors}); give the cluster's function of frequency alone"
+    if kind not in _MATSUBARA_MESHES:
+        return f"it is on a {kind}; {_TRANSFORM}"
+    if kind in dlr.MESHES and "dlr_if" not in mesh:
+        return f"its {kind} lacks the nodes, `dlr_if`; write it again"
+    return f"its {kind} is bosonic; give a fermion's function"
+
+
 def _logarithmic(mesh: Mapping[str, Any]) -> np.ndarray:
     eps, ratio = (
         real_number(mesh["eps"], "eps", above=0),
@@ -126,7 +157,17 @@ def _logarithmic(mesh: Mapping[str, Any]) -> np.ndarray:
 def triqs_mesh(frequencies: Frequencies) -> tuple[str, dict[str, Any]]:
     """The mesh that TRIQS has for `frequencies`: its type, and its members in an archive."""
     w = frequencies.w
+    if frequencies.dlr is not None:
+        return frequencies.dlr["Format"], dict(frequencies.dlr)
     if frequencies.beta is not None:
+        if not frequencies.dense:
+            known = np.union1d(frequencies.n, -1 - frequencies.n)
+            n_iw = int((known[known >= 0] == np.arange(len(known) // 2)).sum())
+            lowest = f"the lowest with `result.matsubara({frequencies.beta!r}, {n_iw})`, or "
+            raise InputError(
+                "TRIQS has no mesh for this choice of Matsubara frequencies",
+                f"take {lowest * bool(n_iw)}arrays from `green(k)`",
+            )
         members = {"beta": frequencies.beta, "statistic": "F", "positive_freq_only": np.int32(0)}
         return "MeshImFreq", {**members, "size": len(w)}
     if not frequencies.real or len(w) < 2 or (np.diff(w) <= 0).any():
@@ -137,6 +178,11 @@ def triqs_mesh(frequencies: Frequencies) -> tuple[str, dict[str, Any]]:
     if is_uniform(w, UNIFORM):
         return "MeshReFreq", {"min": float(w[0]), "max": float(w[-1]), "size": len(w)}
     return "MeshReFreqPts", {"points": w}
+
+
+def axis_for(quantity: Quantity, frequencies: Frequencies) -> Frequencies:
+    """The mesh of G or Sigma. Coefficients cannot hold a static part, so Sigma takes values."""
+    return frequencies if quantity == "green" else dlr.of_values(frequencies)
 
 
 def window(w: np.ndarray) -> list[str]:
@@ -151,13 +197,14 @@ def lattice_gf(block: Block, quantity: Quantity, kmesh: Any, order: str, ranks: 
     gf = _gf_module()
     order = one_of(order, "order", ORDERS)
     lattice = block.propagator.lattice
-    dims = mesh_dims(kmesh, lattice)
+    dims, axis = mesh_dims(kmesh, lattice), axis_for(quantity, block.frequencies)
     meshes = {
-        "w": _frequency_mesh(gf, block.frequencies),
+        "w": _frequency_mesh(gf, axis),
         "k": kmesh if hasattr(kmesh, "bz") else _zone_mesh(gf, lattice, dims),
     }
     data = tabulated(block.propagator, quantity, Mesh(dims), ranks, order)
-    return gf.Gf(mesh=gf.MeshProduct(*(meshes[axis] for axis in order)), data=data)
+    data = dlr.to_mesh(axis, data, order.index("w"))
+    return gf.Gf(mesh=gf.MeshProduct(*(meshes[letter] for letter in order)), data=data)
 
 
 def block_gf(blocks: Mapping[str, Any]) -> Any:
@@ -182,6 +229,8 @@ def _gf_module() -> ModuleType:
 
 def _frequency_mesh(gf: ModuleType, frequencies: Frequencies) -> Any:
     w, (kind, members) = frequencies.w, triqs_mesh(frequencies)
+    if kind in dlr.MESHES:
+        return dlr.to_triqs(members)
     if kind == "MeshReFreq":
         return gf.MeshReFreq(*members.values())
     if kind == "MeshImFreq":

@@ -24,10 +24,16 @@ T = TypeVar("T", bound="Tabulated")
 
 @dataclass(frozen=True, eq=False)
 class Frequencies:
-    """Real or complex points `w`; with `beta`, a fermionic Matsubara mesh of values i w_n."""
+    """Real or complex points `w`; with `beta`, fermionic Matsubara frequencies i w_n.
+
+    With `dlr` these are the nodes of a mesh of the discrete Lehmann representation. It holds the
+    whole mesh as an archive does, with each group's type under "Format", because the nodes that
+    TRIQS picks for given parameters differ between versions and machines.
+    """
 
     w: np.ndarray
     beta: float | None = None
+    dlr: Mapping[str, Any] | None = None
 
     @classmethod
     def points(cls, w: ArrayLike) -> "Frequencies":
@@ -51,6 +57,29 @@ class Frequencies:
     def indexed(cls, beta: float, n: np.ndarray) -> "Frequencies":
         """The Matsubara frequencies i (2 n + 1) pi / beta, for ascending integers `n`."""
         return cls(read_only(1j * (2 * n + 1) * np.pi / beta), beta)
+
+    @classmethod
+    def of_dlr(cls, mesh: Mapping[str, Any]) -> "Frequencies":
+        """The Matsubara nodes of a ``MeshDLRImFreq`` or ``MeshDLR``."""
+        beta = real_number(mesh["beta"], "beta", above=0)
+        n = finite_array(mesh["dlr_if"]["if"], "if", int)
+        poles = finite_array(mesh["dlr_freq"], "dlr_freq")
+        if n.ndim != 1 or not n.size or n.shape != poles.shape or (np.diff(n) <= 0).any():
+            raise InputError("the DLR mesh has no ascending node for each pole; write it again")
+        within_limit(len(n) ** 2, MAX_FREQUENCIES, "pairs of DLR nodes", "write the mesh again")
+        return cls(cls.indexed(beta, n).w, beta, mesh)
+
+    def to_tree(self) -> dict[str, Any]:
+        """The stored form: arrays, numbers, strings and dicts of these."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> "Frequencies":
+        """The frequencies in a `tree` that holds their stored form."""
+        if "dlr" in tree:
+            return cls.of_dlr(tree["dlr"])
+        beta = real_number(tree["beta"], "beta", above=0) if "beta" in tree else None
+        return cls(cls.points(tree["w"]).w, beta)
 
     @property
     def n(self) -> np.ndarray:

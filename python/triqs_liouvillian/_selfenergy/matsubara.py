@@ -45,6 +45,8 @@ class Matsubara(Tabulated):
     """
 
     _kind, _stored = "matsubara", ("w", "data", "beta")
+    #: The DLR mesh on which the data came, and to which a result goes back.
+    _dlr: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -70,12 +72,18 @@ class Matsubara(Tabulated):
 
     @property
     def _frequencies(self) -> Frequencies:
-        return Frequencies(self._w, self._beta)
+        return Frequencies(self._w, self._beta, self._dlr)
+
+    @classmethod
+    def _on(cls, axis: Frequencies, data: ArrayLike) -> "Matsubara":
+        """The function with these values at the Matsubara frequencies `axis`."""
+        function = cls(real_number(axis.beta, "beta"), data, n=axis.n)
+        function._dlr = axis.dlr
+        return function
 
     @classmethod
     def _restored(cls, tree: Mapping[str, Any], eta: float) -> "Matsubara":
-        beta = real_number(tree["beta"], "beta", above=0)
-        return cls(beta, tree["data"], n=Frequencies(Frequencies.points(tree["w"]).w, beta).n)
+        return cls._on(Frequencies.from_tree(tree), tree["data"])
 
     def _check_known(self, z: np.ndarray, broadened: bool) -> None:
         self._at(z)
