@@ -114,6 +114,38 @@ def test_threads_respect_omp_num_threads_and_change_nothing(monkeypatch):
     assert_allclose(result.green(mesh(9, 9)), many, rtol=1e-13)
 
 
+UNTOUCHED = """
+import multiprocessing, os, threading, numba
+from triqs_liouvillian import CDMFT, Lattice, Poles, interpolate
+from triqs_liouvillian._base import parallel
+
+parallel._MIN_WORK = 1
+atom = CDMFT(Lattice([(1,)], {(1,): -1, (-1,): -1}), [(1,)])
+interpolate(Poles([0], [2], static=2), atom, mu=2, eta=0.1, w=[-1, 0, 1]).green([0.0, 0.25])
+assert threading.active_count() == 1
+multiprocessing.set_start_method("spawn")
+try:
+    raise SystemExit(f"started {numba.threading_layer()}")
+except ValueError:
+    pass
+if hasattr(os, "sched_setaffinity"):
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])
+    assert parallel.thread_count() == 1
+    os.sched_setaffinity(0, cores)
+os.environ["NUMBA_NUM_THREADS"] = "1"
+assert parallel.thread_count() == 1
+del os.environ["NUMBA_NUM_THREADS"]
+numba.set_num_threads(1)
+assert parallel.thread_count() == 1
+"""
+
+
+def test_the_process_is_left_as_it_was_and_its_limits_are_kept():
+    free = {name: value for name, value in os.environ.items() if name != "NUMBA_NUM_THREADS"}
+    subprocess.run([sys.executable, "-c", UNTOUCHED], env=free, check=True)
+
+
 def nematic(strength):
     patches = [Poles([energy], [1.0]) for energy in (-1, 0, strength, 1)]
     with tolerating("symmetry"):

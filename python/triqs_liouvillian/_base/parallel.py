@@ -5,10 +5,10 @@ Nothing here imports MPI. Without a communicator, nothing is collective.
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
+from operator import length_hint
+from threading import Thread
 from typing import Any
 
 import numba
@@ -145,17 +145,28 @@ ALONE = Ranks()
 
 
 def thread_count() -> int:
-    """Numba's number of threads, and no more than ``OMP_NUM_THREADS``."""
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    available = numba.get_num_threads()
-    return max(1, min(available, int(asked))) if asked.isdigit() else available
+    """The least of the limits that Numba, the environment and the affinity mask set."""
+    try:
+        numba.threading_layer()
+    except ValueError:
+        # Asking for the number would start that layer, which breaks forks and fixes the start
+        # method of multiprocessing. `set_num_threads` starts it too, so it was not called.
+        limits = [vars(numba.config)["NUMBA_NUM_THREADS"]]
+    else:
+        limits = [numba.get_num_threads()]
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if (asked := os.environ.get(name, "").split(",")[0].strip()).isdecimal():
+            limits.append(int(asked))
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    return max(1, min(limits))
 
 
 def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> None:
     """Run `task` on slices that together cover ``range(count)``.
 
-    Plain threads, unlike Numba's parallel loops, survive a fork and may be started from several
-    of the user's threads at once.
+    Plain threads, unlike Numba's parallel loops, may be started from several of the user's threads
+    at once. None outlives the call, so a later fork finds the process as the user left it.
     """
     least = -(-_MIN_WORK // max(1, work_each))
     n_threads = min(thread_count(), count // least)
@@ -167,19 +178,27 @@ def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> N
     while (left := count - edges[-1]) > 0:
         edges.append(edges[-1] + min(left, max(least, left // (2 * n_threads))))
     pieces = iter([slice(*pair) for pair in pairwise(edges)])
+    errors: list[BaseException] = []
 
     def work() -> None:
-        for piece in pieces:
-            task(piece)
+        try:
+            for piece in pieces:
+                if not errors:
+                    task(piece)
+        except BaseException as error:
+            errors.append(error)
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(n_threads - 1)]
+    helpers: list[Thread] = []
+    # Starting takes time, in which the first helpers may have taken all the pieces.
+    while len(helpers) < n_threads - 1 and length_hint(pieces):
+        helper = Thread(target=work, name="triqs_liouvillian")
+        try:
+            helper.start()
+        except RuntimeError:  # the system's limit is reached, or Python is shutting down
+            break
+        helpers.append(helper)
     work()
     for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Waking a thread is faster than starting one. A forked `process` needs threads of its own."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="triqs_liouvillian")
+        helper.join()
+    if errors:
+        raise errors[0]
