@@ -19,6 +19,7 @@ from triqs_liouvillian import (
     CDMFT,
     DCA,
     Chain,
+    Comparison,
     Gaussian,
     InputError,
     Lattice,
@@ -250,3 +251,39 @@ def test_mistakes_are_named_and_leave_no_figure_open(name, options, message):
     with pytest.raises(InputError, match=message):
         getattr(plot, name)(star(), **options)
     assert not pyplot.get_fignums()
+
+
+#: Each name, and the text that makes Matplotlib draw it so.
+NAMES = {"_a": "_a", "$a^$": r"\$a^\$", "b$": r"b\$", "c$": r"c\$", "$d_{xy}$": "$d_{xy}$"}
+
+
+def drawn(ax):
+    """The texts of the legend, once the whole figure has been rendered."""
+    FigureCanvasAgg(ax.figure).draw()
+    return [text.get_text() for text in ax.get_legend().get_texts()] if ax.get_legend() else []
+
+
+def test_orbital_names_are_drawn_as_typed():
+    names = [*NAMES, "total"]
+    levels = np.diag([0, 1, 2, 2, 3, 4.0])
+    lattice = Lattice([(1,)], {(0,): levels, (1,): np.eye(6), (-1,): np.eye(6)}, None, names)
+    result = interpolate(Poles([3.0] * 6, np.eye(6)), CDMFT(lattice, [(1,)]), mu=0, eta=0.2, w=W)
+    shown = list(NAMES.values())
+    merged = ["total", *shown[:2], ", ".join(shown[2:4]), shown[4], "total"]
+    assert drawn(plot.dos(result, ax=axes())) == merged
+    assert drawn(plot.occupation(result, n_k=3, ax=axes())) == [*shown, "total"]
+
+
+def test_names_of_points_and_results_are_drawn_as_typed():
+    result = interpolate(Poles([3.0], [1.0]), CDMFT(square(), np.eye(2)), mu=0, eta=0.2, w=W)
+    points, shown = [(name, (n / 10, 0)) for n, name in enumerate(NAMES)], list(NAMES.values())
+    assert drawn(plot.edc(result, points, ax=axes())) == shown
+    assert drawn(plot.coefficients(result, points, ax=[axes(), axes()])[1]) == shown
+    ax = plot.rays(result, points[1], angles=[0, 45], ax=axes())
+    assert not drawn(ax) and shown[1] in ax.get_xlabel()
+
+    several = Comparison(dict.fromkeys([*NAMES, "tau=3^"], result))
+    assert drawn(plot.edc(several, [points[1]], ax=axes())) == [*shown, "tau=3^"]
+    panels = plot.schemes(several, points=points, n_k=9, ax=Figure().subplots(1, 6))
+    assert not drawn(panels[0]) and [one.get_title() for one in panels] == [*shown, "tau=3^"]
+    assert [text.get_text() for text in panels[0].get_xticklabels()] == shown

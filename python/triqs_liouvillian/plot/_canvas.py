@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, LogNorm, Normalize, SymLogNorm
+from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Polygon
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, StrMethodFormatter
 
@@ -37,6 +38,7 @@ _PARAMETERS = {"tau": r"\tau", "Lambda": r"\Lambda", "omega_max": r"\Omega_\math
 _LEFT_OUT = 0.015  # of the spectral weight, on either side of the default frequency range
 
 _DECADES = 4  # at most, on a logarithmic scale
+_SHIELD = "\N{ZERO WIDTH SPACE}"  # a legend leaves out a label that starts with an underscore
 
 
 def one_block(result: Any, block: str | None) -> Result:
@@ -69,9 +71,39 @@ def titled(source: Any, block: str | None) -> dict[str, Result]:
 def title(name: str) -> str:
     """A scheme, or a scan's "tau=3", as the paper writes it."""
     parameter, _, value = name.partition("=")
-    if parameter in _PARAMETERS:
-        return f"${_PARAMETERS[parameter]} = {value}$"
-    return SCHEMES[name].title if name in SCHEMES else name
+    if parameter in _PARAMETERS and _is_math(text := f"${_PARAMETERS[parameter]} = {value}$"):
+        return text
+    return SCHEMES[name].title if name in SCHEMES else as_typed(name)
+
+
+def as_typed(name: str) -> str:
+    """A user's `name`, safe alone and within a longer text. Valid mathtext stays mathtext."""
+    if rcParams["text.usetex"] or not rcParams["text.parse_math"]:
+        return name
+    lines = name.split("\n")  # Matplotlib parses each by itself
+    return "\n".join(line if _is_math(line) else line.replace("$", r"\$") for line in lines)
+
+
+def _is_math(text: str) -> bool:
+    """Whether Matplotlib can read every dollar sign in `text`."""
+    if not (dollars := text.count("$") - text.count(r"\$")) or dollars % 2:
+        return not dollars
+    try:
+        MathTextParser("path").parse(text)
+    except (RecursionError, ValueError):
+        return False
+    return True
+
+
+def curve_label(text: str) -> str | None:
+    """The label with which a curve shows as `text` in a `legend`; None for no text."""
+    return _SHIELD * text.startswith("_") + text or None
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """The legend of all curves that have a label."""
+    for text in ax.legend(frameon=False, fontsize="small", **options).get_texts():
+        text.set_text(text.get_text().removeprefix(_SHIELD))
 
 
 def symbol(quantity: str, w: complex | None = None) -> str:
@@ -142,7 +174,7 @@ def frequencies(result: Result, w_range: Any) -> np.ndarray:
     w = np.unique(on_real_axis(result._block).frequencies.w)
     if len(w) < 2:
         raise InputError("this result has a single frequency; give `w_range`")
-    k = mesh_points(default_dims("frequency range", result.lattice.ndim))
+    k = mesh_points(default_dims("coarse", result.lattice.ndim))
     weight = np.cumsum(np.abs(result.at(w).spectral_function(k)).sum(axis=0) * hat_weights(w))
     low, high = w[np.searchsorted(weight, np.array([_LEFT_OUT, 1 - _LEFT_OUT]) * weight[-1])]
     w = _covering(w, low - 0.08 * (high - low), high + 0.08 * (high - low))
@@ -160,14 +192,13 @@ def _covering(w: np.ndarray, low: float, high: float) -> np.ndarray:
 def legend_beside(ax: Axes) -> None:
     """A legend to the right, for axes that their curves fill."""
     columns = 1 + len(ax.get_legend_handles_labels()[1]) // 14
-    ax.legend(
-        loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize="small"
-    )
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns)
 
 
 def frame_path(ax: Axes, ticks: np.ndarray, labels: tuple[str, ...], color: str) -> None:
     """Label the corners of a path, and rule a line at each."""
-    ax.set_xticks(ticks, [{"Γ": r"$\Gamma$", "Π": r"$\Pi$"}.get(name, name) for name in labels])
+    greek = {"Γ": r"$\Gamma$", "Π": r"$\Pi$"}
+    ax.set_xticks(ticks, [greek.get(name) or as_typed(name) for name in labels])
     ax.set_xlim(ticks[0], ticks[-1])
     ax.set_xlabel(r"$\mathbf{k}$")
     for tick in ticks[1:-1]:

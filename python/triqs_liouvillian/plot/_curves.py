@@ -51,7 +51,7 @@ def edc(
             curves.append((", ".join(filter(None, parts)), values, causal))
     ax = _draw(ax, w, curves, log, is_signed(quantity))
     if len(chosen) == 1 and len(results) > 1:
-        ax.legend(frameon=False, fontsize="small", title=rf"$\mathbf{{k}}$ = {chosen[0][0]}")
+        canvas.legend(ax, title=rf"$\mathbf{{k}}$ = {chosen[0][0]}")
     ax.set(xlabel=r"$\omega$", ylabel=canvas.symbol(quantity))
     return ax
 
@@ -110,11 +110,11 @@ def dos(
     w, curves = canvas.frequencies(list(results.values())[-1], w_range), []
     for name, one in results.items():
         values = one.at(w).dos(kmesh, orbitals=orbitals, summed=False)
-        columns = {name: values.sum(axis=1)}
+        columns = [(name, values.sum(axis=1))]
         if len(results) == 1 and values.shape[1] > 1:
             parts = dict(zip(orbital_labels(one, orbitals), values.T, strict=True))
-            columns = {"total": columns[name], **merged(parts)}
-        curves += [(label, y, y >= -1e-9 * np.abs(y).max()) for label, y in columns.items()]
+            columns = [("total", values.sum(axis=1)), *merged(parts).items()]
+        curves += [(label, y, y >= -1e-9 * np.abs(y).max()) for label, y in columns]
     ax = _draw(ax, w, curves, log, signed=False)
     ax.set(xlabel=r"$\omega$", ylabel=r"$A_\mathrm{loc}(\omega)$")
     return ax
@@ -151,7 +151,7 @@ def rays(
         unit = (np.abs(found.values).max() or 1) if normalized else 1
         curves.append((name, found.values / unit, causal))
     start = default_center(one._block) if center is None else center
-    label = one._block.zone.point(start, "center")[0]
+    label = canvas.as_typed(one._block.zone.point(start, "center")[0])
     ax = _draw(ax, found.angle, curves, log, signed=False)
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 6, 9, 10]))
     ax.set_xlabel(f"angle round {label} (degrees)")
@@ -163,7 +163,9 @@ def orbital_labels(result: Result, orbitals: Any) -> list[str]:
     """The names of the chosen orbitals where these tell them apart, and else their numbers."""
     names = result.lattice.orbital_names
     return [
-        names[i] if names[i].strip("*") and names.count(names[i]) == 1 else f"orbital {i}"
+        canvas.as_typed(names[i])
+        if names[i].strip("*") and names.count(names[i]) == 1
+        else f"orbital {i}"
         for i in chosen_orbitals(result._block.propagator, orbitals)
     ]
 
@@ -198,7 +200,7 @@ def finish_curves(ax: Axes, values: np.ndarray, log: bool, signed: bool) -> None
         ax.lines[-1].sticky_edges.y.append(0)
         ax.autoscale_view()
     if ax.get_legend_handles_labels()[1]:
-        ax.legend(frameon=False, fontsize="small")
+        canvas.legend(ax)
 
 
 def _draw(
@@ -210,7 +212,7 @@ def _draw(
         if not causal.all():
             hidden = np.ma.array(values, mask=causal)
             ax.plot(x, hidden, color=canvas.NONCAUSAL, linewidth=5, alpha=0.6, zorder=1)
-        ax.plot(x, values, label=label or None, linewidth=1.3)
+        ax.plot(x, values, label=canvas.curve_label(label), linewidth=1.3)
     if not all(causal.all() for _, _, causal in curves):
         ax.plot([], [], color=canvas.NONCAUSAL, linewidth=5, alpha=0.6, label="not causal")
     ax.margins(x=0)
@@ -231,4 +233,5 @@ def labelled_points(zone: Zone, points: Any, several: bool) -> list[tuple[str, n
         listed = [points]
     elif len(listed) == 2 and isinstance(listed[0], str) and listed[0] not in zone.spellings:
         listed = listed if isinstance(listed[1], str) else [points]  # one point with its label
-    return [zone.point(point, "points") for point in listed]
+    found = (zone.point(point, "points") for point in listed)
+    return [(canvas.as_typed(label), k) for label, k in found]

@@ -271,7 +271,7 @@ def _along_path(
 ) -> Axes:
     log, ax = canvas.is_log(scale), canvas.one_axes(ax)
     for name, column in zip(names, values.T, strict=True):
-        ax.plot(path.distance, column, label=name or None, linewidth=1.3)
+        ax.plot(path.distance, column, label=canvas.curve_label(name), linewidth=1.3)
     finish_curves(ax, values, log, signed=False)
     canvas.frame_path(ax, path.ticks, path.labels, "k")
     ax.set_ylabel(label)
@@ -414,9 +414,7 @@ def _points_on_line(
     ax.margins(x=0)
     finish_curves(ax, cut.values, log, signed=True)
     if found.arcs:
-        ax.legend(
-            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small"
-        )
+        canvas.legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     ax.locator_params("x", nbins=4)
     ax.set(xlabel=r"$k\,/\,\pi$", ylabel=canvas.symbol("re_green", 0))
     return ax

@@ -59,7 +59,8 @@ def coefficients(
         values = np.ma.array(np.abs(values), mask=np.abs(values) <= floor) if log else values
         for n, name in enumerate(names):
             style = {"color": f"C{n % 10}", "marker": _MARKERS[n % 8], "fillstyle": "none"}
-            one.plot(levels, values[n], markersize=3.5, linewidth=0.8, **style)[0].set_label(name)
+            lines = one.plot(levels, values[n], markersize=3.5, linewidth=0.8, **style)
+            lines[0].set_label(canvas.curve_label(name))
         if isinstance(expansion, LogChain) and log:
             one.plot(levels, scales(expansion)[: len(levels)], "k-", lw=0.6, label=r"$\Omega_n$")
         _scale(one, log, values)
