@@ -174,7 +174,7 @@ def test_a_gf_on_another_mesh_is_refused_by_that_name(tmp_path):
     for source, key, words in [
         (path, "values", "^block 'up': .*MeshDLRImTime"),
         (path, "coefficients", "MeshDLR is bosonic"),
-        (reference.path("triqs_layout"), "G_wk", "MeshReFreq x MeshBrillouinZone"),
+        (reference.path("triqs_layout"), "g_wk", "MeshReFreq x MeshBrillouinZone"),
     ]:
         with pytest.raises(InputError, match=words):
             periodized(load(source, key))
