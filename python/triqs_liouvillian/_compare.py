@@ -113,6 +113,7 @@ def compare(
     includes_eta: bool | None = None,
     beta: float | None = None,
     continuation: MaxEnt | Mapping[str, MaxEnt] | None = None,
+    static: ArrayLike | Mapping[str, ArrayLike] | None = None,
 ) -> Comparison:
     """Interpolate one self-energy with every scheme that applies to it.
 
@@ -125,7 +126,7 @@ def compare(
         A result brings its cluster self-energy and all its options along.
     cluster, mu, eta, w, blocks, basis, expansion, broadening, orbitals, double_counting
         As for `interpolate`.
-    includes_eta, continuation
+    includes_eta, continuation, static
         Likewise. Matsubara data are compared on their own axis, unless `continuation`, `eta` or
         real `w` ask for the real one. All schemes then share one fit.
     schemes : list of str, optional

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
-from ._base.checks import entry_for, real_number, suggestion
+from ._base.checks import entry_for, finite_array, real_number, suggestion
 from ._base.errors import Choice, InputError, Message, concerning, warn
 from ._base.linalg import hermitian_part, read_only
 from ._block_result import BlockResult
@@ -19,16 +21,17 @@ from ._geometry.cluster import Geometry, interpolant
 from ._geometry.fourier_series import FourierSeries
 from ._geometry.lattice import as_lattice
 from ._io.triqs_objects import as_frequencies, as_self_energy, blocks_of
-from ._maxent import MaxEnt, on_matsubara_axis
+from ._maxent import MaxEnt
 from ._observables.density import with_filling_doubts
 from ._observables.reliability import chain_doubts
 from ._result import Result
-from ._schemes.block import Block, Scheme
+from ._schemes.block import Block
 from ._schemes.names import LIOUVILLIAN, applicable, scheme_named
 from ._schemes.report import Report
 from ._selfenergy.assembly import sectors_of, static_parts, symmetry_doubts
 from ._selfenergy.fraction import ContinuedFraction, LatticeFraction
 from ._selfenergy.interface import Frequencies
+from ._selfenergy.poles import as_static
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Options:
     double_counting: Any
     includes_eta: Any
     continuation: Any
+    static: Any
 
     #: Those that may be given by block.
     BY_BLOCK = (
@@ -71,7 +75,44 @@ class Options:
             if block is None and isinstance(value, Mapping):
                 raise InputError(f"`{name}` is given by block, but `sigma` has no blocks")
             chosen[name] = entry_for(str(block), value, name)
+        if isinstance(self.static, Mapping) and block in map(str, self.static):
+            chosen["static"] = entry_for(str(block), self.static, "static")
         return replace(self, **chosen)
+
+    def sectors(self, parts: list[Any], names: list[str], doubts: list[str]) -> list[Any]:
+        """The sectors of the cluster from the solver's blocks `parts`, which have these `names`."""
+        if self.static is None:
+            return self._placed(parts, self.double_counting, doubts)
+        sizes = [part.size for part in parts]
+        if isinstance(self.static, Mapping):
+            pairs = zip(names, sizes, strict=True)
+            static = block_diag(
+                *(as_static(entry_for(n, self.static, "static"), d) for n, d in pairs)
+            )
+        else:
+            static = finite_array(self.static, "static", complex)
+        if static.shape != (sum(sizes),) * 2:
+            shifts = self.on_each_site(parts, static, "static")
+            sectors = self._placed(parts, self.double_counting, doubts)
+            return [sector._plus(shift) for sector, shift in zip(sectors, shifts, strict=True)]
+        static, ends = as_static(static, sum(sizes)), np.cumsum(sizes)
+        own = [static[end - d : end, end - d : end] for d, end in zip(sizes, ends, strict=True)]
+        if not np.array_equal(block_diag(*own), static):
+            parts, own = [parts[0]._joined(parts[0]._alike(parts))], [static]
+        whole = [part._plus(term) for part, term in zip(parts, own, strict=True)]
+        return self._placed(whole, self.double_counting, doubts)
+
+    def on_each_site(self, parts: list[Any], term: Any, name: str) -> np.ndarray:
+        """A number or a matrix over one site's orbitals as it enters the sectors."""
+        with concerning(f"`{name}` is placed like a double counting: " * (name == "static")):
+            pairs = zip(self._placed(parts, None, []), self._placed(parts, term, []), strict=True)
+        return hermitian_part(np.stack([a._samples()[0] - b._samples()[0] for a, b in pairs]))
+
+    def _placed(self, parts: list[Any], taken_off: Any, doubts: list[str]) -> list[Any]:
+        included = self.eta if self.includes_eta else 0.0
+        return sectors_of(
+            parts, self.cluster, self.basis, self.orbitals, taken_off, included, doubts
+        )
 
 
 def interpolate(
@@ -90,6 +131,7 @@ def interpolate(
     double_counting: ArrayLike | Mapping[str, ArrayLike] | None = None,
     includes_eta: bool = False,
     continuation: MaxEnt | Mapping[str, MaxEnt] | None = None,
+    static: ArrayLike | Mapping[str, ArrayLike] | None = None,
 ) -> Any:
     """Interpolate a cluster self-energy over the Brillouin zone.
 
@@ -135,6 +177,9 @@ def interpolate(
     continuation : MaxEnt, optional
         Takes Matsubara data to the real axis first. The Liouvillian scheme does so by itself; a
         traditional scheme otherwise stays on the Matsubara axis.
+    static : float or array_like, optional
+        A static part that the solver keeps apart from `sigma`; it is added. It is a number, a
+        matrix like `sigma` or over one site's orbitals, or a dict of these by the solver's blocks.
 
     Returns
     -------
@@ -218,70 +263,28 @@ def _check_scheme(block: Block) -> None:
 
 def _interpolated(sigma: Any, names: list[str], options: Options) -> Block:
     """The interpolation of one block, whose parts have these `names` in the solver."""
-    eta, scheme = real_number(options.eta, "eta", at_least=0), scheme_named(options.scheme)
-    cluster, expansion, broadening = options.cluster, options.expansion, options.broadening
     if isinstance(sigma, LatticeFraction):
-        sigma, cluster = _as_series(sigma, cluster, scheme, expansion)
-    if not isinstance(cluster, Geometry):
-        raise InputError(
-            f"`cluster` must be a CDMFT, a DCA or a FourierSeries, not {type(cluster).__name__}; "
-            "build it from the lattice, as in `CDMFT(lattice, supercell)`"
-        )
-    if not isinstance(expansion, Chain | LogChain | None):
-        raise InputError(f"`expansion` must be `Chain(...)` or `LogChain(...)`, not {expansion!r}")
-    gaussian = broadening if isinstance(broadening, Gaussian) else None
-    lorentzian = 0.0 if gaussian or broadening is None else broadening
-    damping = real_number(lorentzian, "broadening", at_least=0)
-    if options.includes_eta and not eta:
-        raise InputError("`includes_eta` takes -i eta out of the input, so give that `eta` too")
-
-    if not isinstance(options.continuation, MaxEnt | None):
-        raise InputError(f"`continuation` must be `MaxEnt(...)`, not {options.continuation!r}")
-
-    def assembled(
-        parts: list[Any], doubts: Any = None, taken_off: Any = options.double_counting
-    ) -> Any:
-        included = eta if options.includes_eta else 0.0
-        placement = cluster, options.basis, options.orbitals, taken_off, included
-        return sectors_of(parts, *placement, [] if doubts is None else doubts)
-
+        sigma, series = _as_series(sigma, options)
+        options = replace(options, cluster=series)
+    options = _checked(options)
+    parts = [as_self_energy(p) for p in (sigma if isinstance(sigma, list | tuple) else [sigma])]
+    names = names if len(names) == len(parts) else names * len(parts)
     doubts: list[str] = []
-    listed = sigma if isinstance(sigma, list | tuple) else [sigma]
-    parts = [as_self_energy(part) for part in listed]
-    sectors = assembled(parts, doubts)
-    doubts += symmetry_doubts(sectors, cluster)
-    static = getattr(expansion, "static", None)
-    statics = None if static is None else static_parts(static, cluster, options.orbitals)
-    frequencies = sectors[0]._frequencies if options.w is None else as_frequencies(options.w)
-    if frequencies is None:
-        raise InputError("poles bring no frequencies; give `w`, such as numpy.linspace(-8, 8, 801)")
-    mu = real_number(options.mu, "mu")
-    block = Block(
-        tuple(sectors), cluster, scheme, mu, eta, frequencies, expansion, gaussian, damping
-    )
-    block = replace(
-        block,
-        asked=replace(expansion, static=None) if isinstance(expansion, LogChain) else expansion,
-    )
-    if options.double_counting is not None:
-        shifts = zip(assembled(parts, taken_off=None), sectors, strict=True)
-        taken_off = np.stack([a._samples()[0] - b._samples()[0] for a, b in shifts])
-        at_gamma = interpolant(cluster._harmonics("smooth"), hermitian_part(taken_off))
-        block = replace(block, double_counting=at_gamma(np.zeros((1, cluster.lattice.ndim)))[0])
+    block = _assembled(parts, names, options, doubts)
     _check_scheme(block)
+    given = getattr(options.expansion, "static", None)
+    statics = None if given is None else static_parts(given, options.cluster, options.orbitals)
     block = screened(block, doubts, statics)
 
-    if options.continuation or (block.beta is not None and scheme.needs_real_axis):
-        maxent = options.continuation or MaxEnt()
-        names = names if len(names) == len(parts) else names * len(parts)
-        choices = maxent._for_sectors(on_matsubara_axis(parts), names, assembled)
+    if options.continuation or (block.beta is not None and block.scheme.needs_real_axis):
+        assembled = partial(options.sectors, names=names, doubts=[])
+        choices = (options.continuation or MaxEnt())._for_sectors(parts, names, assembled)
         if statics is not None and choices.moments is None:
             choices = replace(choices, moments=[statics])
         block = continued(block, choices)
-        if options.w is None:
-            assert block.continuation is not None
+        if block.continuation and options.w is None:
             block = replace(block, frequencies=block.continuation.frequencies(block.band_extent))
-    elif block.beta is not None and (eta or damping):
+    elif block.beta is not None and (block.eta or block.damping):
         raise InputError(
             "a Matsubara self-energy takes no `eta` or `broadening`; leave them out, or go to the "
             "real axis with $continuation",
@@ -290,9 +293,57 @@ def _interpolated(sigma: Any, names: list[str], options: Options) -> Block:
     return solved(block)
 
 
+def _checked(options: Options) -> Options:
+    """The options of one block, with their numbers and the scheme in their final form."""
+    if not isinstance(options.cluster, Geometry):
+        raise InputError(
+            "`cluster` must be a CDMFT, a DCA or a FourierSeries, not "
+            f"{type(options.cluster).__name__}; build it from the lattice, as in "
+            "`CDMFT(lattice, supercell)`"
+        )
+    if not isinstance(given := options.expansion, Chain | LogChain | None):
+        raise InputError(f"`expansion` must be `Chain(...)` or `LogChain(...)`, not {given!r}")
+    if not isinstance(options.continuation, MaxEnt | None):
+        raise InputError(f"`continuation` must be `MaxEnt(...)`, not {options.continuation!r}")
+    eta, mu = real_number(options.eta, "eta", at_least=0), real_number(options.mu, "mu")
+    if options.includes_eta and not eta:
+        raise InputError("`includes_eta` takes -i eta out of the input, so give that `eta` too")
+    return replace(options, eta=eta, mu=mu, scheme=scheme_named(options.scheme))
+
+
+def _assembled(parts: list[Any], names: list[str], options: Options, doubts: list[str]) -> Block:
+    """The block before any check of its data."""
+    cluster, expansion, broadening = options.cluster, options.expansion, options.broadening
+    sectors = options.sectors(parts, names, doubts)
+    doubts += symmetry_doubts(sectors, cluster)
+    frequencies = sectors[0]._frequencies if options.w is None else as_frequencies(options.w)
+    if frequencies is None:
+        raise InputError("poles bring no frequencies; give `w`, such as numpy.linspace(-8, 8, 801)")
+    gaussian = broadening if isinstance(broadening, Gaussian) else None
+    lorentzian = 0.0 if gaussian or broadening is None else broadening
+    taken_off = None
+    if options.double_counting is not None:
+        by_sector = options.on_each_site(parts, options.double_counting, "double_counting")
+        gamma = np.zeros((1, cluster.lattice.ndim))
+        (taken_off,) = interpolant(cluster._harmonics("smooth"), by_sector)(gamma)
+    return Block(
+        tuple(sectors),
+        cluster,
+        options.scheme,
+        options.mu,
+        options.eta,
+        frequencies,
+        expansion=expansion,
+        gaussian=gaussian,
+        damping=real_number(lorentzian, "broadening", at_least=0),
+        asked=replace(expansion, static=None) if isinstance(expansion, LogChain) else expansion,
+        double_counting=taken_off,
+    )
+
+
 def _grouped(sigma: Any, blocks: Any) -> dict[str | None, tuple[list[str], Any]]:
     """The solver's names and functions for each block of the result. A lone one is named None."""
-    given = dict(sigma) if isinstance(sigma, Mapping) else blocks_of(sigma)
+    given = blocks_of(sigma)
     if given is None:
         if blocks is not None:
             raise InputError("`blocks` joins blocks by name, but `sigma` has none; leave it out")
@@ -320,10 +371,11 @@ def _grouped(sigma: Any, blocks: Any) -> dict[str | None, tuple[list[str], Any]]
 
 
 def _as_series(
-    sigma: LatticeFraction, lattice: Any, scheme: Scheme, expansion: Any
+    sigma: LatticeFraction, options: Options
 ) -> tuple[list[ContinuedFraction], FourierSeries]:
     """A model self-energy as its values on a k mesh, with the series that is exact for them."""
-    if isinstance(lattice, Geometry) or scheme is not LIOUVILLIAN or expansion is not None:
+    lattice, plain = options.cluster, scheme_named(options.scheme) is LIOUVILLIAN
+    if isinstance(lattice, Geometry) or not plain or options.expansion is not None:
         raise InputError(
             "a LatticeFraction already depends on k; pass the lattice itself in place of a "
             "cluster, and no `scheme` or `expansion`"

@@ -74,13 +74,13 @@ class MaxEnt(Choices):
         Fit, or a dict of these by block
             ``Sampled(w, fit(w + 1j * eta))`` is the self-energy on the real axis.
         """
-        if (blocks := dict(sigma) if isinstance(sigma, Mapping) else blocks_of(sigma)) is None:
+        if (blocks := blocks_of(sigma)) is None:
             return self._fit(sigma, "")
         return {name: self._fit(block, str(name)) for name, block in blocks.items()}
 
     def _fit(self, sigma: Any, block: str) -> Fit:
         with concerning(f"block {block!r}: " * bool(block)):
-            (part,) = on_matsubara_axis([as_self_energy(sigma)])
+            (part,) = _on_matsubara_axis([as_self_energy(sigma)])
             fit = fitted(self._for_part(block, part), part.w.imag, part.data)
         for doubt in fit.warnings:
             warn(f"block {block!r}: " * bool(block) + doubt)
@@ -104,6 +104,7 @@ class MaxEnt(Choices):
         assembled: Callable[[list[Any]], list[Any]],
     ) -> Choices:
         """The choices for the sectors that `assembled` makes of `parts`, the solver's `names`."""
+        _on_matsubara_axis(parts)
         n_w, mean = len(parts[0].w), np.stack([sector.data for sector in assembled(list(parts))])
 
         def carried(rows: list[np.ndarray]) -> np.ndarray:
@@ -132,7 +133,7 @@ class MaxEnt(Choices):
         return replace(self._of(names[0]), **found)
 
 
-def on_matsubara_axis(parts: Sequence[Any]) -> Sequence[Any]:
+def _on_matsubara_axis(parts: Sequence[Any]) -> Sequence[Any]:
     """`parts`, unless they need no continuation."""
     if not (parts[0]._frequencies and parts[0]._frequencies.beta):
         raise InputError(
@@ -143,7 +144,7 @@ def on_matsubara_axis(parts: Sequence[Any]) -> Sequence[Any]:
 
 def _values(function: Any) -> Any:
     """The array of a function, or a dict of these by block; anything else as it is."""
-    if (blocks := function if isinstance(function, Mapping) else blocks_of(function)) is not None:
+    if (blocks := blocks_of(function)) is not None:
         return {str(name): _values(block) for name, block in blocks.items()}
     tabulated = isinstance(function, Tabulated) or hasattr(function, "mesh")
     return as_self_energy(function).data if tabulated else function  # type: ignore[attr-defined]

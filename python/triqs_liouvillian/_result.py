@@ -96,7 +96,7 @@ class Result:
         """The same interpolation at other frequencies: a number, an array or a TRIQS mesh.
 
         Real frequencies must lie inside a sampled input's window. As always, the functions are
-        taken at w + i eta; only a ``MeshImFreq`` takes no eta.
+        taken at w + i eta; only Matsubara and DLR meshes take no eta.
         """
         return Result(self._block.at(as_frequencies(w)).rechecked())
 

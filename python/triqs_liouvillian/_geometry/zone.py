@@ -16,6 +16,7 @@ from .lattice import Lattice, as_momenta
 from .polytope import wigner_seitz
 
 _FAR = 2.5  # reciprocal vectors: beyond any picture of several zones, and short of pi
+_SYMMETRIC = 12  # the denominators of high-symmetry points, which are meant as they stand
 _FINEST = 512  # points an axis; a random number is then no fraction within rounding
 _SPELLINGS = {"G": "Γ", "Gamma": "Γ", "Pi": "Π"}
 
@@ -170,11 +171,11 @@ class Zone:
     def _looks_cartesian(self, k: np.ndarray) -> bool:
         """Whether `k` is far out, or a point of a mesh only if it is read as Cartesian."""
 
-        def on_mesh(x: np.ndarray) -> bool:
-            return all(abs(Fraction(c).limit_denominator(_FINEST) - c) < EXACT for c in x)
+        def on_mesh(x: np.ndarray, finest: int = _FINEST) -> bool:
+            return all(abs(Fraction(c).limit_denominator(finest) - c) < EXACT for c in x)
 
         typed_pi = np.abs(np.abs(k) - np.pi).min() < 2 * TYPED
-        if typed_pi or (np.abs(k).max() > _FAR and not on_mesh(k)):
+        if typed_pi or (np.abs(k).max() > _FAR and not on_mesh(k, _SYMMETRIC)):
             return True
         as_radians = on_mesh(k / (2 * np.pi)) or on_mesh(k @ np.linalg.inv(self.reciprocal))
         return as_radians and not on_mesh(k) and np.abs(k).max() > 1 / _FINEST
