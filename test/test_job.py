@@ -152,7 +152,8 @@ def test_a_job_reaches_every_argument():
         return {name for function in functions for name in inspect.signature(function).parameters}
 
     assert names(CDMFT, DCA) - {"lattice"} == set(TABLES["cluster"]) - {"method"}
-    assert names(Lattice) == set(TABLES["lattice"])
+    wannier = names(Lattice.from_wannier90) - {"path"} | {"wannier90"}
+    assert names(Lattice) | wannier == set(TABLES["lattice"])
     assert names(Chain, LogChain) <= set(TABLES["interpolation"])
     everything = {*TABLES, *(key for keys in TABLES.values() for key in keys)}
     assert names(interpolate) - {"comm", "progress"} <= everything

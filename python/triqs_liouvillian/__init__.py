@@ -13,6 +13,7 @@ from ._geometry.dca import DCA
 from ._geometry.fourier_series import FourierSeries
 from ._geometry.lattice import Lattice
 from ._interpolate import interpolate
+from ._io import wannier90 as _wannier90  # noqa: F401  (it serves `Lattice.from_wannier90`)
 from ._io.archive import load, save, save_wk
 from ._maxent import MaxEnt
 from ._result import Result

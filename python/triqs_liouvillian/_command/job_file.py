@@ -1,6 +1,5 @@
 """A job file: tables of known keys. What the values mean is left to `job_input`."""
 
-import codecs
 import json
 import os
 import re
@@ -10,6 +9,8 @@ from dataclasses import dataclass
 from inspect import signature
 from typing import Any
 
+import h5py
+
 from .._base.checks import suggestion
 from .._base.errors import InputError
 from .._base.limits import MAX_JOB_BYTES, within_limit
@@ -18,6 +19,7 @@ from .._expansion.log_chain import LogChain
 from .._geometry.cdmft import CDMFT
 from .._geometry.dca import DCA
 from .._io.hdf5 import as_path, require_file
+from .._io.text import read_text
 from .._maxent import MaxEnt
 
 if sys.version_info >= (3, 11):
@@ -36,7 +38,10 @@ TABLES = {
         *("archive", "sigma", "g", "g0", "lattice", "mu", "eta", "includes_eta"),
         *("blocks", "basis", "orbitals", "double_counting"),
     ),
-    "lattice": ("units", "hoppings", "orbital_positions", "orbital_names", "spinful"),
+    "lattice": (
+        *("units", "hoppings", "orbital_positions", "orbital_names", "spinful"),
+        *("wannier90", "fermi_energy"),
+    ),
     "cluster": ("method", *dict.fromkeys(CLUSTER_KEYS["cdmft"] + CLUSTER_KEYS["dca"])),
     "interpolation": (
         *("scheme", "expansion", "broadening"),
@@ -91,8 +96,7 @@ def read_job(path: str) -> Job:
     """The job at `path`, refused if a key is unknown or missing."""
     require_file(path)
     within_limit(os.path.getsize(path), MAX_JOB_BYTES, "bytes of job file", "is this the job?")
-    with open(path, "rb") as file:
-        content = _parsed(_decoded(file.read(), path), path)
+    content = _parsed(_decoded(path), path)
     _check_values(content, "", 0)
     top = known_keys(content, [*TABLES, "figure"], "the job")
     tables = {name: known_keys(top.get(name, {}), TABLES[name], f"[{name}]") for name in TABLES}
@@ -140,26 +144,14 @@ def flag(table: Table, key: str) -> bool:
     return value
 
 
-def _decoded(raw: bytes, path: str) -> str:
-    if raw.startswith(b"\x89HDF"):
+def _decoded(path: str) -> str:
+    """The text. A legacy code page does no harm in a comment, and `_check_values` sees the rest."""
+    if h5py.is_hdf5(path):
         raise InputError(
             f"{path!r} is an archive, and no job file; `triqs-liouvillian inspect` prints a job "
             "for it"
         )
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:  # UTF-16 with no mark: a job starts with an ASCII character
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    try:
-        # A legacy code page does no harm in a comment. `_check_values` refuses it elsewhere.
-        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
-    except UnicodeError as error:
-        raise InputError(f"{path!r} is no text ({error}); save it as UTF-8") from None
-    text = re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    text = read_text(path)
     return re.sub(r"(?m)^```\w*[ \t]*$", "", text)  # the fence of a job copied from Markdown
 
 

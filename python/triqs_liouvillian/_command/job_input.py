@@ -27,6 +27,7 @@ from .job_file import CLUSTER_KEYS, EXPANSION_KEYS, Job, Table, flag, known_keys
 
 _NUMBER = re.compile(r"[-+(). eE\d]*\d[-+(). eE\dijIJ]*")
 _WORDS = ("average", "form_factors", "fast_weights", "index")
+_WANNIER_NUMBERS = ("units", "fermi_energy", "orbital_positions")
 
 
 class Values:
@@ -125,8 +126,10 @@ def _lattice(job: Job, values: Values) -> Lattice | dict[str, Lattice]:
     if ("lattice" in job.input) == bool(job.lattice):
         raise InputError(
             "the job needs exactly one lattice: either `lattice` in [input], the path of a "
-            "TBLattice, or a [lattice] table with `units` and `hoppings`"
+            "TBLattice, or a [lattice] table with `wannier90`, or with `units` and `hoppings`"
         )
+    if "wannier90" in job.lattice:
+        return _wannier_lattice(job, values)
     if job.lattice:
         return _typed_lattice(job.lattice, values)
 
@@ -141,6 +144,27 @@ def _lattice(job: Job, values: Values) -> Lattice | dict[str, Lattice]:
     return by_block(stored, {"lattice": job.input["lattice"]})
 
 
+def _wannier_lattice(job: Job, values: Values) -> Lattice | dict[str, Lattice]:
+    table = job.lattice
+    if "hoppings" in table:
+        raise InputError("[lattice] gives both `wannier90` and `hoppings`; keep one")
+    given = {key: values.numbers(table[key], key) for key in _WANNIER_NUMBERS if key in table}
+
+    def build(wannier90: Any, orbital_positions: Any = None, **options: Any) -> Lattice:
+        read = Lattice.from_wannier90(job.file(wannier90, "wannier90"), **options)
+        positions = read.orbital_positions if orbital_positions is None else orbital_positions
+        spinful = flag(table, "spinful") if "spinful" in table else read.spinful
+        return Lattice(read.units, read.hoppings, positions, _names(table), spinful=spinful)
+
+    return by_block(build, {"wannier90": table["wannier90"], **given})
+
+
+def _names(table: Table) -> list[str] | None:
+    if not isinstance(names := table.get("orbital_names"), list | None):
+        raise InputError(f"`orbital_names` is {names!r}, but must be a list of names")
+    return names
+
+
 def _typed_lattice(table: Table, values: Values) -> Lattice | dict[str, Lattice]:
     require(table, ["units", "hoppings"], "[lattice]")
     given = values.numbers(table["hoppings"], "hoppings")
@@ -151,16 +175,21 @@ def _typed_lattice(table: Table, values: Values) -> Lattice | dict[str, Lattice]
         twice = next(r for r in displacements if displacements.count(r) > 1)
         raise InputError(f"`hoppings` gives the displacement {twice} twice; keep one")
     units = values.numbers(table["units"], "units")
-    positions, names = table.get("orbital_positions"), table.get("orbital_names")
+    positions, names = table.get("orbital_positions"), _names(table)
     positions = None if positions is None else values.numbers(positions, "orbital_positions")
-    if not isinstance(names, list | None):
-        raise InputError(f"`orbital_names` is {names!r}, but must be a list of names")
 
-    def build(**matrices: Any) -> Lattice:
+    def build(fermi_energy: Any, **matrices: Any) -> Lattice:
         hoppings = dict(zip(displacements, matrices.values(), strict=True))
-        return Lattice(units, hoppings, positions, names, spinful=flag(table, "spinful"))
+        lattice = Lattice(units, hoppings, positions, names, spinful=flag(table, "spinful"))
+        if not (shift := real_number(fermi_energy, "fermi_energy")):
+            return lattice
+        origin, one = (0,) * lattice.ndim, np.eye(lattice.n_orbitals)
+        hoppings = {**lattice.hoppings, origin: lattice.hoppings.get(origin, 0) - shift * one}
+        return Lattice(units, hoppings, positions, names, spinful=lattice.spinful)
 
-    return by_block(build, {f'hoppings."{key}"': matrix for key, matrix in given.items()})
+    matrices = {f'hoppings."{key}"': matrix for key, matrix in given.items()}
+    fermi_energy = values.numbers(table.get("fermi_energy", 0.0), "fermi_energy")
+    return by_block(build, {"fermi_energy": fermi_energy, **matrices})
 
 
 def _displacement(key: str) -> tuple[int, ...]:

@@ -1,10 +1,11 @@
 """A tight-binding model on a Bravais lattice, and the same model with a larger unit cell."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from os import PathLike
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +30,8 @@ class Lattice:
         Maps a displacement R, in integer multiples of `units`, to the (M, M) matrix t(R).
         Both R and -R must be present, with t(-R) = t(R)^+.
     orbital_positions : (M, 3) array_like, optional
-        Kept for output. As in TRIQS, they do not enter Fourier transforms.
+        Cartesian; reduced ones are recognised where they give the more symmetric crystal. As in
+        TRIQS, they do not enter H(k). They set DCA's form factors between orbitals.
     orbital_names : sequence of str, optional
     spinful : bool
         Whether the orbitals include both spins, as they must with spin-orbit coupling.
@@ -42,6 +44,8 @@ class Lattice:
     """
 
     _spinful = False  # for pickles that lack it
+    #: `_io.wannier90` puts its reader here, so that the geometry need know no files.
+    _read_wannier90: ClassVar[Callable[..., dict[str, Any]]]
 
     def __init__(
         self,
@@ -61,6 +65,25 @@ class Lattice:
         self._names = ("",) * m if orbital_names is None else tuple(map(str, orbital_names))
         if len(self._names) != m:
             raise InputError(f"`orbital_names` has {len(self._names)} names for {m} orbitals")
+
+    @classmethod
+    def from_wannier90(
+        cls, path: str | PathLike[str], units: ArrayLike | None = None, fermi_energy: float = 0.0
+    ) -> "Lattice":
+        """Wannier90's model, ``t_mn(R) = <m, 0|H|n, R>`` over the degeneracy of R, in eV.
+
+        Parameters
+        ----------
+        path : str or path
+            ``seed_hr.dat``, ``seed_tb.dat``, or the seed. A ``seed_wsvec.dat`` beside it is
+            applied. The cell and the orbitals' centres, in Angstrom, come from ``seed_tb.dat``,
+            or from ``seed.wout``, ``seed.win`` and ``seed_centres.xyz``.
+        units : array_like, optional
+            The primitive vectors, in place of the files'. Two do if nothing hops along the third.
+        fermi_energy : float
+            It is subtracted, for a chemical potential that is counted from there.
+        """
+        return cls(**cls._read_wannier90(path, units, fermi_energy))
 
     units: np.ndarray = exposed("_units", "The primitive vectors as rows, (dimension, dimension).")
 

@@ -8,9 +8,11 @@ from os import PathLike
 from typing import Any
 
 import h5py
+import numpy as np
 
 from .._base.errors import InputError
 from .._base.parallel import Ranks
+from .._geometry.lattice import Lattice, as_lattice
 from .._schemes.block import Block
 from . import hdf5
 from .safe_writing import Destination
@@ -59,14 +61,15 @@ def save(
     *,
     overwrite: bool = False,
 ) -> None:
-    """Store a result in a new or existing archive, for `load` or TRIQS's ``HDFArchive``.
+    """Store a result or a lattice in an archive, for `load` or TRIQS's ``HDFArchive``.
 
     The archive is replaced in one step by a finished copy, so a failure leaves it as it was.
 
     Parameters
     ----------
     path : str or path
-    result : Result or BlockResult
+    result : Result, BlockResult or Lattice
+        A `Lattice` is written as TRIQS writes a ``TBLattice``.
     key : str
         A path in the archive. Missing groups are made.
     overwrite : bool
@@ -83,13 +86,39 @@ def save(
     ...     load(f"{folder}/lattice.h5", "U4/result")
     <Result: scheme 'liouvillian', 3 frequencies, 1 orbital(s)>
     """
-    result_blocks(result)  # refuses anything but a result
+    if not isinstance(result, Lattice):
+        result_blocks(result)  # refuses anything but a result
     if not (parts := hdf5.parts_of(key)):
         raise InputError(f"`key` is {key!r}, but must name an entry, such as 'result'")
-    tree = result.__reduce_to_dict__()
     destination = Destination(hdf5.as_path(path), "/".join(parts[:-1]), parts[-1:], overwrite)
+    if isinstance(result, Lattice):
+        _save_lattice(destination, parts[-1], result)
+        return
+    tree = result.__reduce_to_dict__()
     with destination.opened(hdf5.size_of(tree)) as group:
         hdf5.write_group(group, parts[-1], result._hdf5_format_, tree)
+
+
+def _save_lattice(destination: Destination, name: str, lattice: Lattice) -> None:
+    """A ``TBLattice`` with the further member `spinful`, which TRIQS passes over."""
+    cell = {"units": lattice.units, "atom_orb_pos": list(lattice.orbital_positions)}
+    hoppings = {
+        "displ_vec": [np.array(step, np.int64) for step in lattice.hoppings],
+        "overlap_mat_vec": list(lattice.hoppings.values()),
+    }
+    with destination.opened(hdf5.size_of([hoppings, cell, cell, cell])) as parent:
+        top = hdf5.write_group(parent, name, "TBLattice", {"spinful": 1} if lattice.spinful else {})
+        for group, key in (
+            (top, "BravaisLattice"),
+            (hdf5.tagged_group(top, "BrillouinZone", "brillouin_zone"), "bravais_lattice"),
+            (hdf5.write_group(top, "TightBinding", "tight_binding", hoppings), "bravais_lattice"),
+        ):
+            bravais = hdf5.write_group(group, key, "bravais_lattice", cell)
+            hdf5.write_names(bravais, "atom_orb_name", lattice.orbital_names)
+
+
+def _tb_lattice(members: dict[str, Any]) -> Lattice:
+    return as_lattice(members["TightBinding"], members.get("spinful", False))
 
 
 def save_wk(
@@ -134,7 +163,8 @@ def save_wk(
 def load_from(file: h5py.File, key: str) -> Any:
     """`load` from an open archive."""
     with hdf5.reading(file.filename):
-        return interpreted(hdf5.read_tree(hdf5.find(file, key)), key, STORED)
+        tree = hdf5.read_tree(hdf5.find(file, key))
+        return interpreted(tree, key, {**STORED, "TBLattice": _tb_lattice})
 
 
 def write_output(
