@@ -20,7 +20,8 @@ SUPERCELLS = [
 
 def static_at(k, matrix, cluster, scheme="liouvillian"):
     sigma = Poles([], np.zeros((len(matrix), 0)), matrix)
-    result = interpolate(sigma, cluster, mu=0, eta=0.1, w=[0.0], scheme=scheme)
+    mu = np.diag(matrix).real.max()  # within the band
+    result = interpolate(sigma, cluster, mu=mu, eta=0.1, w=[0.0], scheme=scheme)
     return result.self_energy(k)[:, 0]
 
 
@@ -42,6 +43,7 @@ def test_link_average_of_the_cluster_hopping_is_the_dispersion(scheme, form):
     assert result.report.causal
 
 
+@pytest.mark.filterwarnings("ignore:the default sites")
 @pytest.mark.parametrize("supercell", SUPERCELLS)
 def test_site_average_is_the_double_sum_for_sites_in_any_order_and_any_cell(supercell):
     rng = np.random.default_rng(1)
@@ -70,6 +72,7 @@ def test_center_average_of_three_by_three_takes_the_central_site():
 
 
 @pytest.mark.triqs
+@pytest.mark.filterwarnings("ignore:the default sites")
 @pytest.mark.parametrize("supercell", SUPERCELLS)
 def test_default_sites_and_index_are_those_of_tb_superlattice(supercell):
     from triqs.lattice.super_lattice import TBSuperLattice

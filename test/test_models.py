@@ -244,7 +244,7 @@ def test_d_wave_nambu_patches_and_their_density():
     assert_allclose(green[..., 0, 1], bogoliubov(gap, xi)[1], atol=1e-11)
 
     static = [Poles([], np.zeros((2, 0)), patch.static) for patch in patches]
-    k = mesh(32, 32) + 1 / 64
+    k = mesh(32, 32)
     xi, gap = dispersion(square_hoppings(1, -0.3), k) + 0.8, np.pi / 4 * dispersion(D_WAVE, k)
     density = interpolate(static, cluster, mu=-0.8, eta=0.1, w=W).density(kmesh=32)
     assert density == pytest.approx((1 - xi / np.hypot(xi, gap)).mean(), abs=1e-6)
@@ -298,6 +298,7 @@ def test_a_lattice_fraction_of_matrices_on_an_oblique_lattice():
     assert_allclose(found, PAULI_X @ np.linalg.inv(level) @ PAULI_X, atol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:the chain hangs on poles")
 def test_the_cut_series_of_the_exact_ring():
     k, sigma = ring_self_energies()
     w = np.linspace(-10, 10, 401)

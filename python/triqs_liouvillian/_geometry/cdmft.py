@@ -1,6 +1,6 @@
 """Cellular DMFT: a cluster with open boundaries, whose translates tile the lattice."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,19 +8,27 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._base.checks import exposed, finite_array, one_of
-from .._base.errors import InputError, Message
+from .._base.errors import InputError, Message, warn
 from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, TYPED, within_limit
 from .._base.linalg import read_only
-from .cluster import ASYMMETRY, Geometry, Harmonics, Kind, SiteSymmetry
+from .cluster import ASYMMETRY, INDICES, Geometry, Harmonics, Kind, SiteSymmetry, row_order
 from .lattice import Folding, Lattice, Supercell, cos_and_sin
-from .symmetry import hopping_symmetries
+from .positions import checked_positions, from_cartesian
+from .symmetry import integer_box, keeps_hoppings, point_group, reduced_basis, squared_lengths
+
+#: The trial centres of a compact cluster, along each axis: they hold 1/2, 1/3 and 1/4.
+_CENTRES = 12
+#: A cluster that is no more symmetric than the default is a rival only with less than this share
+#: of its moment of inertia. The usual eight sites lose by 2.5 % to a square without a corner.
+_ROUNDER = 0.95
 
 
 class CDMFT(Geometry):
     """A CDMFT cluster, whose matrices become ``Q(k) = sum_d Q_d exp(2 pi i k.d)``.
 
     ``Q_d`` is an average of ``Q[r, r']`` over the pairs of sites with ``r' - r = d``. The cluster
-    index is ``site + n_sites * orbital``, as in TRIQS's ``TBSuperLattice``.
+    index is ``site + n_sites * orbital``, as in TRIQS's ``TBSuperLattice``, unless `index` says
+    otherwise.
 
     Parameters
     ----------
@@ -30,8 +38,9 @@ class CDMFT(Geometry):
         The superlattice vectors, one a row, in units of the lattice's.
     sites : (n_sites, dimension) array_like of int, optional
         The cluster's sites in the solver's order. The default is ``TBSuperLattice``'s order,
-        with the first coordinate slowest. Where the cluster takes each orbital from other
-        cells, as a honeycomb's hexagon does, give one list an orbital.
+        with the first coordinate slowest; on a tilted supercell it is warned of unless it is the
+        most compact shape. Where the cluster takes each orbital from other cells, as a
+        honeycomb's hexagon does, give one list an orbital.
     average : {"site", "link", "center"}
         "site" divides the sum over pairs by the number of sites, and "link" by the number of
         pairs. "center" takes only the pairs nearest to the middle of the cluster. Only "site"
@@ -46,6 +55,12 @@ class CDMFT(Geometry):
         Whether the self-energy is a Nambu block, particles first and then holes.
     spinful : bool
         Whether the orbitals of a ``TBLattice`` include both spins. A `Lattice` says so itself.
+    index : {"site_fastest", "orbital_fastest"}
+        How the self-energy numbers its rows: ``site + n_sites * orbital`` as ``TBSuperLattice``,
+        or ``orbital + n_orbitals * site`` as TRIQS 4's ``fold``. Nambu holes count as orbitals.
+    positions : (M, dimension) array_like, optional
+        The orbitals' positions in reduced coordinates, in place of the lattice's own.
+        Only ``average="center"`` depends on them.
 
     Examples
     --------
@@ -66,8 +81,12 @@ class CDMFT(Geometry):
         symmetrize: bool = True,
         nambu: bool = False,
         spinful: bool = False,
+        index: str = "site_fastest",
+        positions: ArrayLike | None = None,
     ) -> None:
         super().__init__(lattice, nambu, spinful)
+        self._index = one_of(index, "index", INDICES)
+        self._positions = checked_positions(positions, self._given_lattice)
         self._average = one_of(average, "average", ["site", "link", "center"])
         self._supercell = tiling = Supercell(supercell, self._lattice.ndim)
         size = tiling.n_sites * self._orbitals_per_site
@@ -84,10 +103,18 @@ class CDMFT(Geometry):
         self._superlattices = tuple(Folding(self._lattice, tiling, own) for own in placements)
         self._n_sites = tiling.n_sites
         shapes = np.array([own - own[:, :1] for own in placements])
-        self._orbitals_share_sites = bool((shapes == shapes[:, :1]).all())
+        self._orbitals_share_sites = bool(
+            (shapes == shapes[:, :1]).all() and (cells == cells[0]).all()
+        )
+        places = self._places(self._positions)
         self._maps = {
-            name: PairAverage(self._lattice, placements, name) for name in {"site", self._average}
+            name: PairAverage(self._lattice.units, places, placements, name)
+            for name in {"site", self._average}
         }
+        if sites is None:
+            self._doubts = _shape_doubts(self._sites, self._supercell, self._given_lattice.units)
+        for doubt in self._doubts:
+            warn(doubt)
 
     supercell: np.ndarray = exposed("_supercell.matrix", "The superlattice vectors as rows.")
     sites: np.ndarray = exposed(
@@ -101,6 +128,29 @@ class CDMFT(Geometry):
             f"<CDMFT: supercell {self.supercell.tolist()}, sites {self._sites.tolist()}, "
             f"{self._average} average>"
         )
+
+    @classmethod
+    def _restored(cls, lattice: Lattice, arguments: Mapping[str, Any]) -> Geometry:
+        if "positions" not in arguments and np.ndim(arguments["sites"]) == 3:
+            arguments = {**arguments, "symmetrize": False}  # it had no effect on such a cluster
+        return super()._restored(lattice, arguments)
+
+    @staticmethod
+    def _formerly(lattice: Lattice) -> dict[str, Any]:
+        return {"positions": from_cartesian(lattice)}
+
+    def _places(self, positions: np.ndarray) -> np.ndarray:
+        """Where the orbitals of `lattice` sit, in Cartesian coordinates."""
+        positions = np.tile(positions, (1 + self._nambu, 1))
+        if self._enlargement is not None:
+            positions = (positions[:, None] + self._enlargement.sites).reshape(-1, len(positions.T))
+        return positions @ self._given_lattice.units
+
+    def _smooth_with(self, positions: np.ndarray) -> Harmonics | None:
+        if self._average != "center":
+            return None
+        placements = [folding.sites for folding in self._superlattices]
+        return PairAverage(self._lattice.units, self._places(positions), placements, "center")
 
     def _enlarge(self, cell: Supercell, cells: np.ndarray) -> tuple[Supercell, list[np.ndarray]]:
         """Go over to the enlarged lattice. Returns the supercell and the placements on it."""
@@ -117,7 +167,8 @@ class CDMFT(Geometry):
         rows = cells.reshape(m * n, ndim)
         orbital = cell.locate(rows, basis)[1] + cell.n_sites * np.repeat(np.arange(m), n)
         self._order = np.argsort(orbital, kind="stable")
-        placements = [cell.locate(rows[self._order] @ g, basis)[0] for g in self._images(cell)]
+        images = (np.resize(self._moved(g), rows.shape) for g in self._images(cell))
+        placements = [cell.locate(image[self._order], basis)[0] for image in images]
         return Supercell(vectors, ndim), [
             own.reshape(m * len(basis), -1, ndim) for own in placements
         ]
@@ -128,32 +179,49 @@ class CDMFT(Geometry):
         A 2x2 cluster on a Neel state holds one diagonal of each sublattice, and its mirror image
         the other. Without it the result would be ordered even where the cluster is not.
         """
-        identity = np.eye(self._lattice.ndim, dtype=int)
-        if not self._symmetrize or self._sites.ndim == 3:
+        identity, first = np.eye(self._lattice.ndim, dtype=int), self._by_orbital[0]
+        if not self._symmetrize:
             return [identity]
         found: dict[tuple[int, ...], np.ndarray] = {}
         # Mirrors along the axes come first: unlike rotations, they keep a d-wave gap's sign.
         for g in sorted(self._operations(), key=lambda g: np.count_nonzero(g - identity)):
-            if not cell.split(g - identity)[1].any():
-                shift = (self._sites @ g).min(axis=0) - self._sites.min(axis=0)
+            if not cell.split(np.vstack([g - identity, self._shifts(g)]))[1].any():
+                shift = (first @ g).min(axis=0) - first.min(axis=0)
                 found.setdefault(tuple(cell.split(shift)[1]), g)
         return list(found.values())
+
+    @property
+    def _by_orbital(self) -> np.ndarray:
+        """The cells of each orbital of the given lattice, (M, n_sites, dimension)."""
+        shape = self._given_lattice.n_orbitals, *self._sites.shape[-2:]
+        return np.broadcast_to(self._sites, shape)
+
+    def _shifts(self, g: np.ndarray) -> np.ndarray:
+        """The steps, none for the first orbital, that keep the orbitals together under `g`."""
+        back = self._by_orbital.min(axis=1) - (self._by_orbital @ g).min(axis=1)
+        return back - back[0]
+
+    def _moved(self, g: np.ndarray) -> np.ndarray:
+        """The image of `_by_orbital` under `g`."""
+        return self._by_orbital @ g + self._shifts(g)[:, None]
 
     def _operations(self) -> list[np.ndarray]:
         """The operations that keep the hoppings, the cluster's shape and the supercell."""
         return [
             g
-            for g in hopping_symmetries(self._given_lattice)
-            if self._matches(g).any(axis=1).all()
+            for g in point_group(self._given_lattice.units)
+            if self._matches(g).any(axis=-1).all()
             and not self._supercell.split(self.supercell @ g)[1].any()
+            and keeps_hoppings(self._given_lattice, g, self._shifts(g))
         ]
 
     def _matches(self, g: np.ndarray) -> np.ndarray:
-        """Whether `g`, followed by a shift back onto the cluster, takes site i to site j."""
-        images = self._sites @ g
-        return (images[:, None] - images.min(axis=0) == self._sites - self._sites.min(axis=0)).all(
-            axis=-1
+        """Whether `g` and a shift back onto the cluster take site i to site j, (M, n, n)."""
+        images, sites = (
+            cells - cells.min(axis=1, keepdims=True)
+            for cells in (self._by_orbital @ g, self._by_orbital)
         )
+        return (images[:, :, None] == sites[:, None]).all(axis=-1)
 
     def _harmonics(self, kind: Kind) -> Harmonics:
         return self._maps["site" if kind == "causal" else self._average]
@@ -176,10 +244,11 @@ class CDMFT(Geometry):
         return np.vstack([np.zeros((1, self._lattice.ndim), dtype=int), forward, -forward])
 
     def _site_symmetry(self) -> SiteSymmetry | None:
-        if self._enlargement is not None or self._sites.ndim == 3:
+        if self._enlargement is not None:
             return None
-        permutations = [self._matches(g).argmax(axis=1) for g in self._operations()]
-        steps = self._sites[:, None] - self._sites
+        by_orbital = (self._matches(g).argmax(axis=-1) for g in self._operations())
+        permutations = [images[0] for images in by_orbital if (images == images[0]).all()]
+        steps = self._by_orbital[0][:, None] - self._by_orbital[0]
         distances = np.linalg.norm(steps @ self._lattice.units, axis=-1)
         advice = "magnetic or charge order needs its enlarged `cell`, or it is averaged away"
         return SiteSymmetry(
@@ -187,7 +256,8 @@ class CDMFT(Geometry):
         )
 
     def _as_given(self, q: np.ndarray) -> np.ndarray:
-        back = np.argsort(self._order)
+        rows = row_order(self._index, self._n_places, len(self._order))
+        back = np.argsort(rows[self._order])
         return q[0][..., back[:, None], back]
 
     def _arguments(self) -> dict[str, Any]:
@@ -200,6 +270,8 @@ class CDMFT(Geometry):
             "symmetrize": self._symmetrize,
             "nambu": self._nambu,
             "spinful": self._spinful,
+            "index": self._index,
+            "positions": self._used_positions,
         }
 
 
@@ -214,21 +286,80 @@ def _checked_sites(sites: ArrayLike | None, supercell: Supercell, n_orbitals: in
     return read_only(np.array([supercell.checked_sites(own) for own in points]))
 
 
+def _shape_doubts(sites: np.ndarray, supercell: Supercell, units: np.ndarray) -> tuple[str, ...]:
+    """A doubt about default `sites` that are neither the box that was typed, nor most compact."""
+    matrix = supercell.matrix
+    if (np.count_nonzero(matrix, axis=1) == 1).all():
+        return ()
+    compact = compact_sites(supercell, units)
+    rounder = _radii(compact @ units).sum() < _ROUNDER * _radii(sites @ units).sum()
+    if not rounder and _n_symmetries(compact, units) <= _n_symmetries(sites, units):
+        return ()
+    cause = (
+        f"the default sites of the supercell {matrix.tolist()} are {sites.tolist()}, as in "
+        "TBSuperLattice, and that is not its most compact cluster"
+    )
+    cure = "list the solver's sites in its order: these, or the compact shape $sites"
+    return (Message(cause, cure, sites=[tuple(site) for site in compact.tolist()]),)
+
+
+def compact_sites(supercell: Supercell, units: np.ndarray) -> np.ndarray:
+    """The cluster with the least moment of inertia: each site's image nearest to some centre."""
+    matrix, metric, sites = supercell.matrix, units @ units.T, supercell.default_sites()
+    ndim = len(matrix)
+    periods = reduced_basis(matrix @ metric @ matrix.T) @ matrix
+    cells = np.rint(sites @ np.linalg.inv(periods)).astype(int)
+    images = sites[:, None] + (integer_box([2] * ndim) - cells[:, None]) @ periods
+    per_axis = _CENTRES if ndim < 3 else _CENTRES // 3
+    best = sites
+    for centre in np.indices([per_axis] * ndim).reshape(ndim, -1).T / per_axis:
+        for _ in range(3):  # the centre moves to the centre of mass, which settles a tie
+            trial = images[
+                np.arange(len(sites)), squared_lengths(images - centre, metric).argmin(1)
+            ]
+            centre = trial.mean(axis=0)
+        if _more_compact(trial @ units, best @ units):
+            best = trial
+    return np.unique(best - best.min(axis=0), axis=0)
+
+
+def _more_compact(points: np.ndarray, others: np.ndarray) -> bool:
+    """By the second moment about the centre; by the fourth where that ties, as for a cross."""
+    new, old = _radii(points), _radii(others)
+    for power in (1, 2):
+        gain = (old**power).sum() - (new**power).sum()
+        if abs(gain) > TYPED * (old**power).sum():
+            return bool(gain > 0)
+    return False
+
+
+def _radii(points: np.ndarray) -> np.ndarray:
+    """The squared distances from the centre of mass."""
+    return ((points - points.mean(axis=0)) ** 2).sum(axis=1)
+
+
+def _n_symmetries(sites: np.ndarray, units: np.ndarray) -> int:
+    shapes = [sites, *(sites @ point_group(units))]
+    own, *images = (np.unique(shape - shape.min(axis=0), axis=0) for shape in shapes)
+    return sum(np.array_equal(own, image) for image in images)
+
+
 class PairAverage:
     """The harmonics 1, cos(2 pi k.d) and sin(2 pi k.d) over a cluster's displacements d.
 
     Each of `placements`, (M, n, dimension), lays the cluster on the lattice: it gives the cell of
-    each row of the cluster matrix. The pairs of all placements are pooled.
+    each row of the cluster matrix. The pairs of all placements are pooled. `places` are the
+    orbitals' Cartesian positions.
     """
 
-    def __init__(self, lattice: Lattice, placements: Sequence[np.ndarray], average: str) -> None:
+    def __init__(
+        self, units: np.ndarray, places: np.ndarray, placements: Sequence[np.ndarray], average: str
+    ) -> None:
         m, n, ndim = placements[0].shape
         displacements, element = _elements(placements)
         taken = np.ones(len(element), dtype=bool)
         if average == "center":
-            positions = (
-                np.array(placements) @ lattice.units + lattice.orbital_positions[:, None, :ndim]
-            )
+            positions = np.array(placements) @ units + places[:, None]
             rows = positions.reshape(len(placements), m * n, ndim)
             rows -= rows.mean(axis=1, keepdims=True)
             distance = np.linalg.norm(rows[:, :, None] + rows[:, None], axis=-1).ravel()

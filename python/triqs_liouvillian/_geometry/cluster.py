@@ -1,7 +1,7 @@
 """What every scheme needs of a geometry, whether it is CDMFT, DCA or a Fourier series."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -13,6 +13,8 @@ from .._kernel.loops import summed
 from .lattice import Folding, Lattice, as_lattice
 
 Kind = Literal["smooth", "causal", "step"]
+#: How the rows of the input may be numbered: site + n_sites * orbital, or the other way round.
+INDICES = ("site_fastest", "orbital_fastest")
 
 #: A self-energy that breaks a symmetry by more than this share does so by more than its noise.
 ASYMMETRY = 0.03
@@ -41,7 +43,7 @@ class Harmonics(Protocol):
 class SiteSymmetry(NamedTuple):
     """How the operations that keep the Hamiltonian and the cluster permute its sites or patches."""
 
-    points: np.ndarray  # (n, dimension), as the user gives them in `argument`
+    points: np.ndarray  # (..., n, dimension), as the user gives them in `argument`
     permutations: np.ndarray  # (n_operations, n)
     distances: np.ndarray  # (n, n); zero where nearness says nothing about the order
     argument: str
@@ -66,6 +68,10 @@ class Geometry(ABC):
     _superlattices: tuple[Folding, ...] = ()
     #: How `lattice` arose from the given one, if its cell was enlarged.
     _enlargement: Folding | None = None
+    #: How the input numbers its rows; one of `INDICES`.
+    _index = INDICES[0]
+    #: The given lattice's orbitals in reduced coordinates, (M, dimension), where they matter.
+    _positions: np.ndarray | None = None
 
     def __init__(self, lattice: Any, nambu: bool, spinful: bool = False) -> None:
         if not isinstance(nambu, bool | np.bool_):
@@ -76,6 +82,16 @@ class Geometry(ABC):
         #: Doubts about the geometry itself. They are warned of once, and go into each report.
         self._doubts: tuple[str, ...] = ()
 
+    @classmethod
+    def _restored(cls, lattice: Lattice, arguments: Mapping[str, Any]) -> "Geometry":
+        """The geometry with stored `_arguments`. Those that are missing mean what they did."""
+        return cls(lattice, **{**cls._formerly(lattice), **arguments})
+
+    @staticmethod
+    def _formerly(lattice: Lattice) -> dict[str, Any]:
+        """The arguments whose default differs from the behaviour before they existed."""
+        return {}
+
     @property
     def lattice(self) -> Lattice:
         """The lattice on which results live: doubled for Nambu, or with the enlarged cell."""
@@ -85,6 +101,13 @@ class Geometry(ABC):
     def _spinful(self) -> bool:
         """Whether the given lattice's orbitals include both spins."""
         return self._given_lattice.spinful
+
+    @property
+    def _used_positions(self) -> np.ndarray | None:
+        """`_positions`, or what stood for them in a pickle that has none."""
+        if self._positions is not None:
+            return self._positions
+        return self._formerly(self._given_lattice).get("positions")
 
     @property
     def _charges(self) -> np.ndarray:
@@ -123,6 +146,10 @@ class Geometry(ABC):
     def _displacements(self) -> np.ndarray:
         """The lattice vectors (n, dimension) of the "smooth" harmonics, with 0 and both signs."""
 
+    def _smooth_with(self, positions: np.ndarray) -> Harmonics | None:
+        """The "smooth" map with the orbitals at other `positions`, if that changes anything."""
+        return None
+
     def _site_symmetry(self) -> SiteSymmetry | None:
         """The symmetry that a self-energy in the right order should have, if any is known."""
         return None
@@ -137,6 +164,12 @@ class Geometry(ABC):
 
         Apart from ``lattice``, they are strings, numbers, arrays, None, or lists of these.
         """
+
+
+def row_order(index: str, n_sites: int, size: int) -> np.ndarray:
+    """For each ``site + n_sites * orbital``, its row in a matrix that is numbered by `index`."""
+    rows = np.arange(size)
+    return rows if index == INDICES[0] else rows.reshape(n_sites, -1).T.ravel()
 
 
 def _nambu_lattice(lattice: Lattice) -> Lattice:
@@ -175,7 +208,49 @@ class SectorWeights:
         return squares / squares.sum(axis=-1, keepdims=True)
 
 
+@dataclass(frozen=True)
+class ElementWeights:
+    """`Harmonics` in which each matrix element of a sector has a complex weight of its own.
+
+    The sector is multiplied, element by element, with a real combination of Hermitian `patterns`.
+    """
+
+    #: (n_k, dimension) -> (n_k, n_patterns, n_sectors).
+    function: WeightFunction
+    patterns: np.ndarray
+    #: Whether each combination is positive semidefinite. By Schur's theorem, so is the product.
+    positive: bool
+
+    def table(self, q: np.ndarray) -> np.ndarray:
+        """(n_sectors, ..., M, M) -> (n_patterns n_sectors, ..., M, M)."""
+        table = np.einsum("pab,s...ab->ps...ab", self.patterns, q, order="C")
+        return table.reshape(len(self.patterns) * len(q), *q.shape[1:])
+
+    def weights(self, k: np.ndarray) -> np.ndarray:
+        """(n_k, dimension) -> (n_k, n_patterns n_sectors)."""
+        weights = self.function(k)
+        return weights.reshape(len(k), weights.shape[1] * weights.shape[2])
+
+
+@dataclass(frozen=True)
+class Steps(SectorWeights):
+    """Each patch's share in k. Between orbitals that lie apart, its value also takes a phase."""
+
+    n_patches: int
+    phased: ElementWeights | None
+
+    def phases(self, k: np.ndarray) -> np.ndarray:
+        """What multiplies each patch that holds k, (n_k, n_patches, M, M); or 1, with M = 1."""
+        if self.phased is None:
+            return np.ones((len(k), self.n_patches, 1, 1))
+        weights = self.phased.function(k)
+        shares = np.where(weights[:, :1] > 0, weights[:, :1], 1)
+        return np.einsum("kps,pab->ksab", weights / shares, self.phased.patterns)
+
+
 def interpolant(harmonics: Harmonics, q: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Q(k), (n_k, ..., M, M), from the sectors' matrices `q`, (n_sectors, ..., d, d)."""
+    if isinstance(harmonics, Steps) and harmonics.phased:
+        harmonics = harmonics.phased
     table = np.ascontiguousarray(harmonics.table(q), complex)
     return lambda k: summed(harmonics.weights(k), table)

@@ -1,5 +1,6 @@
 """The dynamical cluster approximation: a self-energy that is constant on patches of the zone."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,21 @@ from .._base.limits import EXACT, TINY
 from .._base.linalg import dagger, read_only
 from . import form_factors as fit
 from . import patches as tiling
-from .cluster import Geometry, Harmonics, Kind, SectorWeights, SiteSymmetry
-from .lattice import Supercell, as_momenta, plane_waves
+from .cluster import (
+    INDICES,
+    ElementWeights,
+    Geometry,
+    Harmonics,
+    Kind,
+    SectorWeights,
+    SiteSymmetry,
+    Steps,
+    WeightFunction,
+)
+from .lattice import Lattice, Supercell, as_momenta, plane_waves
 from .patches import NAMED, Patches, Polygons, WignerSeitz
-from .symmetry import hopping_symmetries, orbit, shells
+from .positions import balanced_positions, checked_positions, offsets_of
+from .symmetry import keeps_hoppings, orbit, point_group, shells
 
 #: The shares of the self-energy between patches that are worth a doubt, and a refusal.
 _DOUBTFUL_MISFIT = 1e-3
@@ -59,7 +71,8 @@ class DCA(Geometry):
         The lattice vectors R of the form factors' Fourier series. Zero, -R, and the images under
         the operations that keep every patch in place are added. By default they are the shortest
         that tell the patches apart. If there are more than needed, the form factors are those
-        that vary least over the zone.
+        that vary least over the zone. Between orbitals at different positions they are always
+        the shortest bonds.
     fast_weights : {"positive", "form_factors"}
         The weights of the Liouvillian scheme's fast modes. "positive" is max(alpha, 0)^2,
         normalised over the patches, and keeps the result causal. "form_factors" is alpha itself,
@@ -72,11 +85,21 @@ class DCA(Geometry):
         Whether the self-energy is in Nambu form, with the holes after the particles.
     spinful : bool
         Whether the orbitals of a ``TBLattice`` include both spins. A `Lattice` says so itself.
+    index : {"site_fastest", "orbital_fastest"}
+        How the self-energy numbers its rows: ``site + n_sites * orbital`` as ``TBSuperLattice``,
+        or ``orbital + n_orbitals * site`` as TRIQS 4's ``fold``. Nambu holes count as orbitals.
+    positions : (M, dimension) array_like, optional
+        The orbitals' positions in reduced coordinates, in place of the lattice's own.
+        They set the form factors between orbitals.
 
     Notes
     -----
     The self-energy's index is ``patch + n_patches * orbital``, or ``site + n_sites * orbital`` in
-    real space. Which of the two it is, is read from the data.
+    real space, unless `index` says otherwise. Which of the two it is, is read from the data.
+
+    A patch's matrix is Sigma(K) in the convention of ``H(k)``, which has no orbital positions.
+    What DCA holds constant over the patch is ``exp(2 pi i k.(r_b - r_a)) Sigma_ab(k)``, the one
+    form that does not depend on the cell to which an orbital is assigned.
 
     Examples
     --------
@@ -90,6 +113,8 @@ class DCA(Geometry):
     """
 
     _site_words = ("patch", "patches")
+    #: The form factors between orbitals, unless all share one position.
+    _bonds: fit.BondFactors | None = None
 
     def __init__(
         self,
@@ -103,8 +128,12 @@ class DCA(Geometry):
         sites: ArrayLike | None = None,
         nambu: bool = False,
         spinful: bool = False,
+        index: str = "site_fastest",
+        positions: ArrayLike | None = None,
     ) -> None:
         super().__init__(lattice, nambu, spinful)
+        self._index = one_of(index, "index", INDICES)
+        self._positions = checked_positions(positions, self._given_lattice)
         self._kind = one_of(form_factors, "form_factors", ["canonical", "modified", "pointwise"])
         self._fast_weights = one_of(fast_weights, "fast_weights", ["positive", "form_factors"])
         if tiling.are_polygons(patches, self._lattice.ndim):
@@ -113,6 +142,7 @@ class DCA(Geometry):
             self._set_cluster(patches, momenta, sites)
         self._n_sectors = len(self._patches)
         self._set_form_factors(harmonics)
+        self._set_bonds(self._positions)
         for doubt in self._doubts:
             warn(doubt)
 
@@ -166,6 +196,7 @@ class DCA(Geometry):
         if self._kind == "modified":
             psi = fit.damped(psi, self._vectors, keeping)
         self._form_factors = fit.FormFactors(self._vectors, psi)
+        self._series = keeping, self._vectors, psi
 
         if self._condition > fit.BAD_CONDITION:
             self._doubts += (
@@ -178,6 +209,18 @@ class DCA(Geometry):
                 "`harmonics` break the symmetry of the patches, and so will the result; add "
                 f"{max(missing)} and any other missing images unless that is meant",
             )
+
+    def _set_bonds(self, positions: np.ndarray) -> None:
+        offsets, self._patterns = offsets_of(np.tile(positions, (1 + self._nambu, 1)))
+        self._orbitals_share_sites, self._bonds = not len(offsets), None
+        if len(offsets):
+            self._bonds = fit.BondFactors(
+                self._patches, self._momenta, offsets, self._kind, *self._series
+            )
+
+    @staticmethod
+    def _formerly(lattice: Lattice) -> dict[str, Any]:
+        return {"positions": np.zeros((lattice.n_orbitals, lattice.ndim))}
 
     n_patches: int = exposed("_n_sectors", "The number of patches.")
 
@@ -217,11 +260,29 @@ class DCA(Geometry):
 
     def _harmonics(self, kind: Kind) -> Harmonics:
         if kind == "step":
-            return SectorWeights(self._patches.step, positive=True)
-        smooth = SectorWeights(self._form_factors, self._form_factors.positive)
+            step = self._patches.step
+            phased = self._phased(step, smooth=False) if self._bonds else None
+            return Steps(step, True, self.n_patches, phased)
+        plain = SectorWeights(self._form_factors, self._form_factors.positive)
         if kind == "causal" and self._fast_weights == "positive":
-            return smooth.made_positive()
-        return smooth
+            plain = plain.made_positive()
+        if self._bonds is None:
+            return plain
+        if kind == "causal" and plain.positive:
+            return self._phased(plain.function, smooth=True)
+        function = partial(_by_element, self._form_factors, self._bonds)
+        return ElementWeights(function, self._patterns, positive=False)
+
+    def _phased(self, shares: WeightFunction, smooth: bool) -> ElementWeights:
+        function = partial(_with_phases, shares, self._bonds, smooth)
+        return ElementWeights(function, self._patterns, positive=True)
+
+    def _smooth_with(self, positions: np.ndarray) -> Harmonics | None:
+        other = copy.copy(self)
+        if self._positions is None:  # from a pickle that lacks the series
+            other._set_form_factors(self._vectors)
+        other._set_bonds(positions)
+        return other._harmonics("smooth")
 
     def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
         n, m = self.n_patches, self._orbitals_per_site
@@ -261,16 +322,23 @@ class DCA(Geometry):
         return readings[best].reshape(m, n, n * m).swapaxes(0, 1)
 
     def _displacements(self) -> np.ndarray:
-        return self._vectors
+        if self._bonds is None:
+            return self._vectors
+        vectors = np.vstack([self._vectors, *(own for own, _ in self._bonds.series)])
+        return np.unique(np.vstack([vectors, -vectors]), axis=0)
 
     def _site_symmetry(self) -> SiteSymmetry | None:
         if self._cluster is None:
             return None  # the user's own polygons have no other order than the one given
         permuting = self._patches.symmetries()[0]
+        lattice = self._given_lattice
+        r = balanced_positions(lattice, np.zeros((lattice.n_orbitals, lattice.ndim)))
+        # An operation takes an orbital that sits off the origin to another cell.
         shared = [
             g
-            for g in hopping_symmetries(self._given_lattice)
+            for g in point_group(lattice.units)
             if (permuting == g).all(axis=(1, 2)).any()
+            and any(keeps_hoppings(lattice, g, np.rint(x @ g - x).astype(int)) for x in (0 * r, r))
         ]
         images = [self._patches.step(self._momenta @ g.T).argmax(axis=1) for g in shared]
         distances = np.zeros((self.n_patches, self.n_patches))
@@ -289,7 +357,22 @@ class DCA(Geometry):
             "sites": self._sites,
             "nambu": self._nambu,
             "spinful": self._spinful,
+            "index": self._index,
+            "positions": self._used_positions,
         }
+
+
+def _by_element(shares: WeightFunction, bonds: fit.BondFactors, k: np.ndarray) -> np.ndarray:
+    """The form factors for each pattern of `offsets_of`, (n_k, n_patterns, n_patches)."""
+    factors = bonds.smooth(k)
+    return np.concatenate([shares(k)[:, None], factors.real, factors.imag], axis=1)
+
+
+def _with_phases(shares: WeightFunction, bonds: Any, smooth: bool, k: np.ndarray) -> np.ndarray:
+    """The same for positive `shares`, which differ between the patterns only by a phase."""
+    phases = bonds.phases(k, smooth)
+    factors = np.concatenate([np.ones_like(phases.real[:, :1]), phases.real, phases.imag], axis=1)
+    return shares(k)[:, None] * factors
 
 
 def _values(momenta: np.ndarray, keeping: np.ndarray, vectors: np.ndarray) -> np.ndarray:

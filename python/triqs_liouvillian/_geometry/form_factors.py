@@ -3,18 +3,31 @@
 Each patch sets one linear condition on a function of k: its average over the patch, or its value
 at the patch momentum. With Phi[K, R] that condition applied to exp(2 pi i k.R), the form factors
 are ``alpha[k, K] = sum_R exp(2 pi i k.R) Psi[R, K]``, where ``Phi @ Psi = 1``.
+
+Between orbitals that lie d apart, the function that is smooth whatever the choice of unit cell is
+``exp(2 pi i k.d) Q(k)``. The conditions apply to that, and its harmonics are the shortest R + d.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import finite_array
 from .._base.errors import InputError
-from .._base.limits import EPS, MAX_CLUSTER_SIZE, PRINTED, within_limit
-from .lattice import cos_and_sin, unpadded
-from .symmetry import orbit, reduced_basis, shells, shortest_vectors, symmetric_metric
+from .._base.limits import EPS, MAX_CLUSTER_SIZE, PRINTED, ROUNDING, TINY, within_limit
+from .lattice import cos_and_sin, plane_waves, unpadded
+from .patches import Patches, WignerSeitz
+from .symmetry import (
+    bond_shells,
+    orbit,
+    reduced_basis,
+    shells,
+    shortest_vectors,
+    squared_lengths,
+    symmetric_metric,
+)
 
 #: Lattice vectors (n, dimension) -> their columns of Phi, (n_patches, n).
 Conditions = Callable[[np.ndarray], np.ndarray]
@@ -24,6 +37,9 @@ BAD_CONDITION = 10.0
 #: Above this one, rounding would spoil the patch averages.
 _SINGULAR = 1e6
 _CLEARLY = 1.5  # a smaller gain in the condition number may be chance
+#: The share of an image q of k - K falls as exp(-_FALL q^2 / G^2) / q^2. So the handover between
+#: two images takes a tenth of the zone, and those beyond the next but one are below rounding.
+_FALL = 8.0
 
 
 class FormFactors:
@@ -44,6 +60,71 @@ class FormFactors:
         """(n_k, dimension) -> (n_k, n_patches)."""
         terms = cos_and_sin(k, self._vectors)
         return self._constant + terms @ np.vstack([self._psi.real, -self._psi.imag])
+
+
+class BondFactors:
+    """The complex form factors of the matrix elements between orbitals that lie `offsets` apart.
+
+    `vectors` and `psi` are the series for orbitals at one position, and `keeping` the operations
+    that keep every patch in place. Each method returns (n_k, n_offsets, n_patches).
+    """
+
+    def __init__(
+        self,
+        patches: Patches,
+        momenta: np.ndarray,
+        offsets: np.ndarray,
+        kind: str,
+        keeping: np.ndarray,
+        vectors: np.ndarray,
+        psi: np.ndarray,
+    ) -> None:
+        self._patches, self._momenta, self._offsets = patches, momenta, offsets
+        self.series: list[tuple[np.ndarray, ...]] = []
+        for d in offsets:
+            if np.abs(d - np.rint(d)).max() <= PRINTED:
+                shifted = vectors - np.rint(d).astype(int)
+                self.series.append((shifted, psi * plane_waves(d[None], momenta)))
+            else:
+                self.series.append(self._fitted(d, kind, keeping))
+
+    def _fitted(self, d: np.ndarray, kind: str, keeping: np.ndarray) -> tuple[np.ndarray, ...]:
+        patches, n = self._patches, len(self._momenta)
+        conditions: Conditions = partial(patches.bond_averages, self._momenta, d)
+        if kind == "pointwise":
+            conditions = partial(plane_waves, self._momenta)
+        if isinstance(patches, WignerSeitz):
+            vectors = patches.harmonics(d)
+        else:
+            vectors = shortest_harmonics(conditions, n, patches.metric, patches.symmetries()[0], d)
+        psi = np.linalg.pinv(conditions(vectors))
+        if kind == "modified":
+            bonds = (vectors + d) @ np.concatenate([keeping, -keeping])
+            fixed = np.abs(bonds - (vectors + d)).max(axis=-1) <= PRINTED
+            psi = psi * fixed.mean(axis=0)[:, None]  # one over the size of the orbit
+        return vectors, psi
+
+    def smooth(self, k: np.ndarray) -> np.ndarray:
+        """The Fourier series."""
+        return np.stack([plane_waves(k, vectors) @ psi for vectors, psi in self.series], axis=1)
+
+    def phases(self, k: np.ndarray, smooth: bool) -> np.ndarray:
+        """exp(-2 pi i (k - K).d), which carries a patch's value from its momentum K to `k`.
+
+        It is taken at the image of k - K nearest to zero, or as a `smooth` mean over the images.
+        A mean of unitary transformations with positive shares keeps a function causal.
+        """
+        metric = np.linalg.inv(self._patches.metric)
+        shortest = squared_lengths(reduced_basis(metric), metric).min()
+        found = []
+        for momentum in self._momenta:
+            q = self._patches.images(k - momentum)
+            squares = squared_lengths(q, metric) / shortest
+            excess = squares - squares.min(axis=1, keepdims=True)
+            shares = np.exp(-_FALL * excess) / (squares + TINY) if smooth else excess <= ROUNDING
+            waves = np.exp(-2j * np.pi * np.einsum("kgx,dx->kgd", q, self._offsets))
+            found.append(np.einsum("kg,kgd->kd", shares / shares.sum(axis=1)[:, None], waves))
+        return np.stack(found, axis=-1)
 
 
 def condition_number(phi: np.ndarray) -> float:
@@ -79,22 +160,33 @@ def damped(psi: np.ndarray, vectors: np.ndarray, group: np.ndarray) -> np.ndarra
 
 
 def shortest_harmonics(
-    conditions: Conditions, n_patches: int, metric: np.ndarray, group: np.ndarray
+    conditions: Conditions,
+    n_patches: int,
+    metric: np.ndarray,
+    group: np.ndarray,
+    offset: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The shortest lattice vectors that tell all patches apart, in a set closed under `group`.
+    """The lattice vectors R with the shortest ``R + offset`` that tell all patches apart.
+
+    Without an `offset`, their set is closed under `group`.
 
     On an elongated cell, several steps along one axis are shorter than one step along another,
     and can crowd it out. So length is counted in steps instead where that is clearly better.
     """
     steps = symmetric_metric(np.linalg.inv(reduced_basis(metric)), group)
-    choices = [orbit(_by_shells(conditions, n_patches, m), group) for m in (metric, steps)]
+    count, choices = 30 * n_patches + 200, []
+    for m in (metric, steps):
+        if offset is None:
+            candidates = shells(shortest_vectors(m, count), m)
+            choices.append(orbit(_by_shells(conditions, n_patches, candidates), group))
+        else:
+            choices.append(_by_shells(conditions, n_patches, bond_shells(offset, m, count)))
     by_length, by_steps = (np.linalg.cond(conditions(vectors)) for vectors in choices)
     return choices[1] if by_length > _CLEARLY * by_steps else choices[0]
 
 
-def _by_shells(conditions: Conditions, n_patches: int, metric: np.ndarray) -> np.ndarray:
+def _by_shells(conditions: Conditions, n_patches: int, candidates: list[np.ndarray]) -> np.ndarray:
     """From each shell in turn, the vectors in any combination that the shorter ones lack."""
-    candidates = shells(shortest_vectors(metric, 30 * n_patches + 200), metric)
     columns: list[np.ndarray] = []
     # A harmonic that barely tells two patches apart would need a huge coefficient, so it is
     # passed over as long as a longer one does better.

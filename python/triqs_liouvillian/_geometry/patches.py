@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -44,6 +45,18 @@ class Patches(ABC):
         """The average of exp(2 pi i k.R) over each patch, (n_patches, n_vectors)."""
 
     @abstractmethod
+    def bond_averages(
+        self, momenta: np.ndarray, offset: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        """The same with the factor exp(2 pi i (k - K).offset), each patch lying round its K."""
+
+    def images(self, q: np.ndarray) -> np.ndarray:
+        """The periodic images of momenta `q` that lie near zero, (n_q, n_images, dimension)."""
+        basis = symmetry.reduced_basis(np.linalg.inv(self.metric))
+        near = q - np.rint(q @ np.linalg.inv(basis)) @ basis
+        return near[:, None] + symmetry.integer_box([2] * len(basis)) @ basis
+
+    @abstractmethod
     def _fingerprints(self, g: np.ndarray) -> np.ndarray:
         """A row of numbers that identifies the image of each patch under the operation `g`."""
 
@@ -58,6 +71,10 @@ class Patches(ABC):
 
     def symmetries(self) -> tuple[np.ndarray, np.ndarray]:
         """The lattice's operations that permute the patches, and those that keep each in place."""
+        return self._symmetries
+
+    @cached_property
+    def _symmetries(self) -> tuple[np.ndarray, np.ndarray]:
         tree = KDTree(self._fingerprints(np.eye(len(self.metric), dtype=int)).view(float))
         permuting, keeping = [], []
         for g in self._lattice_group:
@@ -88,6 +105,31 @@ class Polygons(Patches):
     def averages(self, vectors: np.ndarray) -> np.ndarray:
         return np.array([plane_wave_average(self.simplices(i), vectors) for i in range(len(self))])
 
+    def bond_averages(
+        self, momenta: np.ndarray, offset: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        shapes = [
+            plane_wave_average(self._round(momentum, pieces), vectors + offset)
+            for momentum, pieces in zip(momenta, self._pieces, strict=True)
+        ]
+        return plane_waves(momenta, vectors) * shapes
+
+    @cached_property
+    def _pieces(self) -> list[list[np.ndarray]]:
+        """For each patch, the simplices of each of its pieces."""
+        cells = [[_convex_cells(piece, "a patch") for piece in own] for own in self.outlines]
+        return [[np.concatenate([c.simplices for c in piece]) for piece in own] for own in cells]
+
+    def _round(self, momentum: np.ndarray, pieces: Sequence[np.ndarray]) -> np.ndarray:
+        """The simplices of `pieces`, counted from `momentum`, each piece in its nearest image."""
+        moved = []
+        for simplices in pieces:
+            centre = centroid(simplices)
+            images = self.images((centre - momentum)[None])[0]
+            nearest = symmetry.squared_lengths(images, np.linalg.inv(self.metric)).argmin()
+            moved.append(simplices - centre + images[nearest])
+        return np.concatenate(moved)
+
     def _fingerprints(self, g: np.ndarray) -> np.ndarray:
         return self.averages(self._probes @ g)
 
@@ -117,8 +159,14 @@ class WignerSeitz(Patches):
         shape = plane_wave_average(self._cell.simplices, vectors)
         return plane_waves(self._momenta, vectors) * shape
 
-    def harmonics(self) -> np.ndarray:
-        """For each site of the cluster, its periodic images that lie nearest to the origin.
+    def bond_averages(
+        self, momenta: np.ndarray, offset: np.ndarray, vectors: np.ndarray
+    ) -> np.ndarray:
+        shape = plane_wave_average(self._cell.simplices, vectors + offset)
+        return plane_waves(momenta, vectors) * shape
+
+    def harmonics(self, offset: np.ndarray | None = None) -> np.ndarray:
+        """For each site of the cluster, its periodic images R with the shortest ``R + offset``.
 
         The patch averages of two harmonics are proportional if they belong to the same site, and
         orthogonal otherwise. So these are the shortest harmonics that tell the patches apart.
@@ -126,12 +174,13 @@ class WignerSeitz(Patches):
         matrix = self._cluster.matrix
         periods = symmetry.reduced_basis(matrix @ self.metric @ matrix.T) @ matrix
         sites = self._cluster.default_sites()
-        cells = np.rint(sites @ np.linalg.inv(periods)).astype(int)
+        shift, tie = (0, 0.0) if offset is None else (offset, symmetry.bond_tie(self.metric))
+        cells = np.rint((sites + shift) @ np.linalg.inv(periods)).astype(int)
         images = (
             sites[:, None] + (symmetry.integer_box([2] * len(matrix)) - cells[:, None]) @ periods
         )
-        squares = symmetry.squared_lengths(images, self.metric)
-        return images[squares <= squares.min(axis=1, keepdims=True) * (1 + ROUNDING)]
+        squares = symmetry.squared_lengths(images + shift, self.metric)
+        return images[squares <= squares.min(axis=1, keepdims=True) * (1 + ROUNDING) + tie]
 
     def _fingerprints(self, g: np.ndarray) -> np.ndarray:
         return plane_waves(self._momenta, g)

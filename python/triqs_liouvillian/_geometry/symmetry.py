@@ -13,6 +13,7 @@ from .lattice import Lattice
 
 #: Relative error in the metric that still counts as symmetric. It admits 0.866 for sqrt(3)/2.
 METRIC_TOLERANCE = 2e-4
+_BOND_TIE = 0.04  # of the squared lattice constant: an atom off its place by 1 % breaks no tie
 
 
 def point_group(units: np.ndarray) -> np.ndarray:
@@ -43,16 +44,29 @@ def point_group(units: np.ndarray) -> np.ndarray:
     return np.rint(np.linalg.inv(basis)).astype(int) @ group @ basis
 
 
+def identity_in(group: np.ndarray) -> int:
+    """The place of the identity, the one operation whose trace is the dimension."""
+    return int(np.trace(group, axis1=1, axis2=2).argmax())
+
+
 def hopping_symmetries(lattice: Lattice) -> np.ndarray:
     """The operations of `point_group` with t(R @ g) = t(R), the orbitals staying as they are."""
-    hoppings, group = lattice.hoppings, point_group(lattice.units)
+    group, in_place = point_group(lattice.units), np.zeros((lattice.n_orbitals, lattice.ndim), int)
+    return group[[keeps_hoppings(lattice, g, in_place) for g in group]]
+
+
+def keeps_hoppings(lattice: Lattice, g: np.ndarray, shifts: np.ndarray) -> bool:
+    """Whether H stays the same if orbital a goes from the cell R to ``R @ g + shifts[a]``."""
+    hoppings, absent = lattice.hoppings, np.zeros((lattice.n_orbitals,) * 2)
     tolerance = PRINTED * max((np.abs(t).max() for t in hoppings.values()), default=0)
-
-    def keeps(g: np.ndarray) -> bool:
-        images = ((hoppings.get(tuple((r @ g).tolist()), 0), t) for r, t in hoppings.items())
-        return all(np.abs(image - t).max() <= tolerance for image, t in images)
-
-    return group[[keeps(g) for g in group]]
+    steps = shifts - shifts[:, None]
+    for step in np.unique(steps.reshape(-1, lattice.ndim), axis=0):
+        pairs = (steps == step).all(axis=-1)
+        for r, t in hoppings.items():
+            image = hoppings.get(tuple((r @ g + step).tolist()), absent)
+            if np.abs(image - t)[pairs].max() > tolerance:
+                return False
+    return True
 
 
 def symmetric_metric(units: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -100,6 +114,21 @@ def shells(vectors: np.ndarray, metric: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(squares)
     starts = np.flatnonzero(np.diff(squares[order]) > ROUNDING * squares[order][1:]) + 1
     return [distinct[np.sort(members)[::-1]] for members in np.split(order, starts)]
+
+
+def bond_shells(offset: np.ndarray, metric: np.ndarray, count: int) -> list[np.ndarray]:
+    """About `count` lattice vectors R, in groups of equal ``|R + offset|``, shortest first."""
+    basis = reduced_basis(metric)
+    vectors = shortest_vectors(metric, count)
+    vectors = vectors - np.rint(offset @ np.linalg.inv(basis)).astype(int) @ basis
+    squares = squared_lengths(vectors + offset, metric)
+    order = np.argsort(squares)
+    return np.split(vectors[order], np.flatnonzero(np.diff(squares[order]) > bond_tie(metric)) + 1)
+
+
+def bond_tie(metric: np.ndarray) -> float:
+    """The difference in squared length up to which two bonds count as equally long."""
+    return _BOND_TIE * float(squared_lengths(reduced_basis(metric), metric).min())
 
 
 def orbit(vectors: np.ndarray, group: np.ndarray) -> np.ndarray:

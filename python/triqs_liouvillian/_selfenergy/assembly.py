@@ -1,25 +1,25 @@
 """From what a solver returned to the sectors of a geometry: basis, orbitals and site order."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
-from .._base.checks import finite_array
+from .._base.checks import finite_array, same_grid
 from .._base.errors import InputError, Message
-from .._base.limits import EPS, PRINTED, TYPED
+from .._base.limits import EPS, TYPED
 from .._base.linalg import dagger
-from .._geometry.cluster import ASYMMETRY, Geometry, SiteSymmetry
+from .._geometry.cluster import INDICES, Geometry, row_order
 from .fraction import ContinuedFraction
 from .matsubara import Matsubara
+from .ordering import index_doubts, order_doubts, position_doubts
 from .poles import Poles, as_static
 from .sampled import Continuum, Sampled
 
 #: The forms in which a result stores its self-energy.
 FORMS = {form._kind: form for form in (Continuum, Matsubara, Poles, ContinuedFraction)}
-_STEPS = 20_000  # of the search for another order
 
 
 def sectors_of(
@@ -39,66 +39,126 @@ def sectors_of(
         if not isinstance(parts[0], Sampled):
             raise InputError("`includes_eta` is for a self-energy sampled on real frequencies")
         parts = [part._plus(1j * included_eta * np.eye(part.size)) for part in parts]
-    embedding = _embedding(orbitals, geometry._orbitals_per_site)
+    embedding, halved = _embedding(orbitals, geometry)
     n, m = geometry._n_places, embedding.shape[1]
     taken_off = 0 if double_counting is None else double_counting
-    shift = -_on_site(taken_off, embedding, geometry, "double_counting")
+    shift = -_on_site(taken_off, embedding, halved, geometry, "double_counting")
 
-    if basis is None and geometry._n_sectors == len(parts) > 1 and {p.size for p in parts} == {m}:
-        if m == n and not geometry._nambu:
+    sizes = {part.size for part in parts}
+    if basis is None and geometry._n_sectors == len(parts) > 1 and sizes in ({m}, {halved}):
+        if m == n and not geometry._nambu and geometry._index == INDICES[0]:
             doubts.append(
                 f"with as many orbitals as {geometry._site_words[1]}, the blocks were read as one "
                 f"a {geometry._site_words[0]}; if they are one an orbital, pass "
                 f"`basis=numpy.eye({m * n})`"
             )
+        if sizes == {halved}:
+            parts = [_with_holes(part, doubts) for part in parts]
         parts = [part._plus(shift) for part in parts] if shift.any() else parts
         return parts if orbitals is None else [part._rotated(embedding) for part in parts]
 
     whole = parts[0] if len(parts) == 1 else parts[0]._joined(parts)
     if basis is not None:
         whole = whole._rotated(_checked_basis(basis, whole.size))
-    if whole.size != n * m:
+    if whole.size not in (n * m, n * halved):
         raise _size_mismatch(whole.size, n, m, geometry)
+    lift = np.kron(embedding, np.eye(n))
+    if 1 < n < whole.size:
+        doubts += index_doubts(whole._probes([whole])[0], lift[:, : whole.size], geometry)
+    if geometry._index != INDICES[0]:
+        whole = whole._rotated(np.eye(whole.size)[row_order(geometry._index, n, whole.size)])
+    if whole.size < n * m:
+        whole = _with_holes(whole, doubts)
     if shift.any():
         whole = whole._plus(np.kron(shift, np.eye(n)))
     if orbitals is not None:
-        whole = whole._rotated(np.kron(embedding, np.eye(n)))
+        whole = whole._rotated(lift)
     bases = geometry._sector_bases(whole._samples(), doubts)
     return [whole if np.array_equal(u, np.eye(whole.size)) else whole._rotated(u) for u in bases]
 
 
 def static_parts(static: np.ndarray, geometry: Geometry, orbitals: ArrayLike | None) -> list[Any]:
     """The static part of each sector, from one that is given like the self-energy."""
-    embedding = _embedding(orbitals, geometry._orbitals_per_site)
+    embedding, halved = _embedding(orbitals, geometry)
     n, m = geometry._n_places, embedding.shape[1]
     if static.size == 1:
-        static = np.kron(_on_site(static.reshape(()), embedding, geometry, "static"), np.eye(n))
-    if static.ndim == 3 and static.shape[1:] == (m, m):
+        local = _on_site(static.reshape(()), embedding, halved, geometry, "static")
+        static = np.kron(embedding @ local @ embedding.T, np.eye(n))
+    elif static.ndim == 3 and static.shape[1:] in ((m, m), (halved, halved)):
+        static = np.array([_completed(one, m) for one in static])
         static = embedding @ static @ embedding.T
-    elif static.shape == (n * m, n * m):
-        lift = np.kron(embedding, np.eye(n))
-        static = lift @ static @ lift.T
+    elif static.ndim == 3 and len(static) == 1 == geometry._n_sectors:
+        return static_parts(static[0], geometry, orbitals)
+    elif static.shape in [(n * size,) * 2 for size in (m, halved, len(embedding))]:
+        rows = row_order(geometry._index, n, len(static))
+        static = static[rows[:, None], rows]
+        if len(static) <= n * m:
+            lift = np.kron(embedding, np.eye(n))
+            static = lift @ _completed(static, n * m) @ lift.T
     if static.ndim != 2 and len(static) == geometry._n_sectors:
         return [as_static(one, geometry._sector_size) for one in static]
     whole = as_static(static, geometry._n_sectors * geometry._sector_size)
     return [u @ whole @ dagger(u) for u in geometry._sector_bases(whole[None], [])]
 
 
-def _embedding(orbitals: ArrayLike | None, n_orbitals: int) -> np.ndarray:
+def _embedding(orbitals: ArrayLike | None, geometry: Geometry) -> tuple[np.ndarray, int]:
+    """The self-energy's orbitals as columns, and how many were named if their holes were added.
+
+    That number is -1, which fits no size, if none were.
+    """
+    n_orbitals, particles = geometry._orbitals_per_site, geometry._given_lattice.n_orbitals
     if orbitals is None:
-        return np.eye(n_orbitals)
+        return np.eye(n_orbitals), -1
     chosen = finite_array(orbitals, "orbitals", int).ravel().tolist()
     if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(range(n_orbitals)):
         raise InputError(
             f"`orbitals` is {chosen}, but must be distinct numbers from 0 to {n_orbitals - 1}"
         )
-    return np.eye(n_orbitals)[:, chosen]
+    if geometry._nambu and max(chosen) < particles:
+        return np.eye(n_orbitals)[:, chosen + [a + particles for a in chosen]], len(chosen)
+    return np.eye(n_orbitals)[:, chosen], -1
 
 
-def _on_site(value: ArrayLike, embedding: np.ndarray, geometry: Geometry, name: str) -> np.ndarray:
-    """A matrix over the self-energy's orbitals; holes see a number reversed."""
+def _with_holes(normal: Any, doubts: list[str]) -> Any:
+    """The Nambu self-energy of a state without pairing, whose holes have ``-Sigma(-z*)*``."""
+    known = normal._frequencies
+    if known is None:
+        holes: Any = Poles(-normal.energies, normal.couplings.conj(), -normal.static.conj())
+    elif len(normal.data) != len(known.w):  # moments ride along, and holes change each its own way
+        raise InputError(
+            "`moments` and `runs` cannot be carried from a normal block to its holes; give the "
+            "whole Nambu block"
+        )
+    elif known.beta is not None:
+        holes = normal._with_data(-normal.data.conj())
+    else:
+        w, data = normal.w, normal.data[::-1]
+        if not same_grid(w, -w[::-1]):
+            columns = [np.interp(-w, w, column) for column in normal.data.reshape(len(w), -1).T]
+            data = np.transpose(columns).reshape(data.shape)
+            doubt = (
+                "the holes' self-energy was made from the normal block at -w, which this grid does "
+                "not hold; use a grid that is symmetric about zero, or give the whole Nambu block"
+            )
+            doubts += [doubt] * (doubt not in doubts)
+        holes = normal._with_data(-data.conj())
+    parts = normal._alike([normal, holes])
+    return parts[0]._joined(parts)
+
+
+def _completed(static: np.ndarray, size: int) -> np.ndarray:
+    """`static`, with the holes' part added if it has only half the `size`."""
+    return static if len(static) == size else block_diag(static, -static.conj())
+
+
+def _on_site(
+    value: ArrayLike, embedding: np.ndarray, halved: int, geometry: Geometry, name: str
+) -> np.ndarray:
+    """A matrix over the self-energy's orbitals; holes see a number or a normal block reversed."""
     given = finite_array(value, name, complex)
     charges = geometry._charges.reshape(len(embedding), -1)[:, 0] @ embedding
+    if given.size == halved**2 and halved > 0 and given.ndim:
+        given = _completed(as_static(given, halved, name), len(charges))
     return as_static(given * np.diag(charges) if given.ndim == 0 else given, len(charges), name)
 
 
@@ -138,86 +198,16 @@ def _size_mismatch(size: int, n: int, m: int, geometry: Geometry) -> InputError:
     )
 
 
-def symmetry_doubts(sectors: Sequence[Any], geometry: Geometry) -> list[str]:
-    """A warning if `sectors` change under an operation that keeps the lattice and the cluster."""
-    symmetry = geometry._site_symmetry()
-    if symmetry is None or len(symmetry.permutations) < 2:
-        return []
-    values = _pair_values(sectors, geometry)
-    if (violation := _violation(values, symmetry.permutations)) <= ASYMMETRY:
-        return []
-    place, places = geometry._site_words
-    found = f"the self-energy lacks the lattice's symmetry by {violation:.0%} in this {place} order"
-    order = _better_order(values, symmetry)
-    if order is None:
-        return [
-            f"{found}, and no other order was found to have it; check `blocks` and `basis`, unless "
-            f"the state itself breaks the symmetry ({symmetry.if_broken})"
-        ]
-    listed = [tuple(point) for point in symmetry.points[order].round(6).tolist()]
-    cure = f"check in which order the solver numbers its {places}"
-    cause = f"{found}, but has it with ${symmetry.argument}"
-    return [Message(cause, cure, **{symmetry.argument: listed})]
+def symmetry_doubts(
+    sectors: Sequence[Any], geometry: Geometry, earlier: Sequence[str] = ()
+) -> list[str]:
+    """Warnings if `sectors`, or their interpolation, lack a symmetry of the lattice.
 
-
-def _pair_values(sectors: Sequence[Any], geometry: Geometry) -> np.ndarray:
-    """A short vector for each pair of sites or patches, (n, n, length), of norm 1 in all.
-
-    A constant times the identity is left out, since it fits any order.
+    There are none if one of the `earlier` doubts has found the cause in `index`.
     """
-    m = geometry.lattice.n_orbitals
+    if any("index" in Message(doubt).settings for doubt in earlier):
+        return []
+    if "index" not in geometry._arguments():  # a Fourier series has no order to get wrong
+        return []
     samples = np.stack(sectors[0]._probes(sectors))
-    if len(samples) > 1:
-        pairs = np.einsum("pq,pzab->pqzab", np.eye(len(samples)), samples)
-    else:
-        n = samples.shape[-1] // m
-        pairs = samples[0].reshape(-1, m, n, m, n).transpose(2, 4, 0, 1, 3)
-    # An operation may change the sign of an orbital, or of a superconducting gap.
-    pairs = np.where(np.eye(m, dtype=bool), pairs, np.abs(pairs))
-    on_site = np.einsum("ppzab->ab", pairs) / (len(pairs) * pairs.shape[2])
-    varying = pairs - np.einsum("pq,ab->pqab", np.eye(len(pairs)), on_site)[:, :, None]
-    size = np.linalg.norm(varying) + PRINTED * np.linalg.norm(pairs)
-    return varying.reshape(len(pairs), len(pairs), -1) / (size or 1)
-
-
-def _violation(values: np.ndarray, permutations: np.ndarray) -> float:
-    return max(float(np.linalg.norm(values[np.ix_(p, p)] - values)) for p in permutations)
-
-
-def _better_order(values: np.ndarray, symmetry: SiteSymmetry) -> np.ndarray | None:
-    """The point of each row in an order with the symmetry, and the shortest strong bonds."""
-    n = len(values)
-    codes = symmetry.permutations[:, :, None] * n + symmetry.permutations[:, None, :]
-    steps = islice(_placements(values, codes.min(axis=0), [], {}), _STEPS)
-    whole = (np.array(rows) for rows in steps if len(rows) == n)
-    candidates = [
-        rows
-        for rows in islice(whole, 1000)
-        if _violation(values[np.ix_(rows, rows)], symmetry.permutations) <= ASYMMETRY
-    ]
-    if not candidates:
-        return None
-    strength = np.linalg.norm(values, axis=-1) ** 2
-    best = min(
-        candidates,
-        key=lambda rows: round((strength[np.ix_(rows, rows)] * symmetry.distances).sum(), 6),
-    )
-    return np.argsort(best)
-
-
-def _placements(
-    values: np.ndarray, kinds: np.ndarray, rows: list[int], seen: dict[int, np.ndarray]
-) -> Iterator[list[int]]:
-    """Put rows on the points one by one, such that equivalent pairs of points get equal values."""
-    point = len(rows)
-    for row in sorted(set(range(len(values))) - set(rows)):
-        placed, known = [*rows, row], dict(seen)
-        differences = (
-            known.setdefault(kinds[other, point], values[at, row]) - values[at, row]
-            for other, at in enumerate(placed)
-        )
-        if all(np.linalg.norm(difference) <= ASYMMETRY / 2 for difference in differences):
-            yield placed
-            yield from _placements(values, kinds, placed, known)
-        else:
-            yield rows  # a dead end counts as a step too
+    return order_doubts(samples, geometry) + position_doubts(samples, geometry)

@@ -16,9 +16,10 @@ from .._base.checks import finite_array
 from .._base.errors import InputError
 from .._block_result import BlockResult
 from .._geometry.cdmft import CDMFT
-from .._geometry.cluster import Geometry
+from .._geometry.cluster import Geometry, row_order
 from .._geometry.dca import DCA
 from .._geometry.lattice import Lattice
+from .._geometry.positions import checked_positions
 from .._geometry.symmetry import integer_box, reduced_basis
 from .._geometry.zone import Zone
 from . import _canvas as canvas
@@ -33,7 +34,7 @@ _BADGE = {"boxstyle": "circle,pad=0.25", "facecolor": "w", "linewidth": 0.8}
 def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) -> Axes:
     """The cluster among its periodic images, numbered as the self-energy's index must be.
 
-    Where the orbitals of a site lie apart, each has its number ``site + n_sites * orbital``.
+    Where the orbitals of a site lie apart, each has its row of the self-energy.
 
     Parameters
     ----------
@@ -45,9 +46,11 @@ def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) ->
     lattice, (sites, supercell) = geometry._given_lattice, _sites(geometry)
     ndim, m = lattice.ndim, lattice.n_orbitals
     cells = np.broadcast_to(sites, (m, *sites.shape[-2:]))
-    places = cells @ lattice.units + lattice.orbital_positions[:, None, :ndim]
+    positions = checked_positions(geometry._positions, lattice)
+    places = (cells + positions[:, None]) @ lattice.units
+    rows = row_order(geometry._index, cells.shape[1], cells.shape[1] * geometry._orbitals_per_site)
     if np.allclose(places, places[0]):
-        places = places[:1]
+        places, rows = places[:1], np.arange(cells.shape[1])
     places = places.reshape(-1, ndim)
     periods = reduced_basis(supercell @ lattice.units @ (supercell @ lattice.units).T)
     shifts = integer_box([2 if ndim < 3 else 0] * ndim) @ periods @ supercell @ lattice.units
@@ -67,7 +70,8 @@ def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) ->
         color = f"C{numbers[0] // cells.shape[1] % 10}"
         style = _BADGE | {"edgecolor": color, "linewidth": 1.5}
         size = "medium" if len(places) <= 16 else "x-small"
-        ax.text(x, y, ",".join(map(str, numbers)), ha="center", va="center", bbox=style, size=size)
+        label = ",".join(map(str, rows[numbers]))
+        ax.text(x, y, label, ha="center", va="center", bbox=style, size=size)
     low, high = spots.min(axis=0), spots.max(axis=0)
     margin = bond * np.array([1.3, 0.5 if ndim == 1 else 1.3]) * (0.4 if ndim == 3 else 1)
     (left, bottom), (right, top) = low - margin, high + margin
