@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 
 from ._base.checks import entry_for, real_number, suggestion
 from ._base.errors import InputError
+from ._base.parallel import Ranks
 from ._io import stored
 from ._io.archive import register
 from ._io.triqs_objects import block_gf
 from ._observables.density import chemical_potential, shifted_mus
 from ._observables.hartree_fock import hartree_fock
 from ._observables.reliability import stability
+from ._observables.uncertainty import estimated_error
 from ._result import Result, at_mu
 from ._schemes.block import Block
 from ._schemes.report import Report
@@ -111,6 +113,13 @@ class BlockResult(ByName):
     ) -> "BlockResult":
         """All blocks with the self-consistent Hartree-Fock term, to which each contributes."""
         return self._of(hartree_fock(self._states(), interaction, beta, degeneracy, kmesh))
+
+    def estimated_error(
+        self, w_max: float | None = None, resolution: float = 0.0, *, comm: Any = None
+    ) -> float:
+        """`Result.estimated_error` of all blocks together, each counting by its weight."""
+        with Ranks(comm) as ranks:
+            return estimated_error(self._states(), w_max, resolution, ranks)
 
     def stability(self, w_max: float | None = None) -> float:
         """The worst block's `Result.stability`."""

@@ -20,6 +20,7 @@ from ._observables.fermi_surface import Contour
 from ._observables.hartree_fock import hartree_fock
 from ._observables.reliability import stability, stability_by_k
 from ._observables.spectra import Cut, RayMaxima, ZoneMap
+from ._observables.uncertainty import estimated_error, uncertainty
 from ._observables.zone_sum import local_green, tabulated
 from ._schemes.block import Block
 from ._schemes.report import Report
@@ -414,6 +415,37 @@ class Result:
             of several or on a `spinful` lattice.
         """
         return Result(*hartree_fock([self._block], interaction, beta, degeneracy, kmesh))
+
+    def uncertainty(
+        self, k: ArrayLike, resolution: float = 0.0, *, orbitals: Any = None
+    ) -> np.ndarray:
+        """The expected ``|A(k, w) - A_true(k, w)|``, (n_k, n_w). It is no bound.
+
+        It adds the distance to the farther of two unlike schemes, and a share of all that the
+        non-local part of Sigma does, for the size of the cluster. Matsubara data add the scatter
+        between continuations. It cannot see the solver's error, nor correlations that the cluster
+        lacks altogether: a local self-energy gives zero.
+
+        Parameters
+        ----------
+        k : (n_k, dimension) array_like
+        resolution : float
+            The standard deviation of a Gaussian with which both spectra are smoothed, over the
+            result's own frequencies, before they are compared.
+        orbitals
+            As for `spectral_function`.
+        """
+        return uncertainty(self._block, self._momenta(k), resolution, orbitals)
+
+    def estimated_error(
+        self, w_max: float | None = None, resolution: float = 0.0, *, comm: Any = None
+    ) -> float:
+        """The expected distance to the true spectrum, good to a factor of about two.
+
+        This is the integral of `uncertainty` over the zone and ``|w| <= w_max``, over that of A.
+        """
+        with Ranks(comm) as ranks:
+            return estimated_error([self._block], w_max, resolution, ranks)
 
     def stability(self, w_max: float | None = None) -> float:
         """The distance by which a change that should not matter moves A(k, w) within `w_max`.

@@ -9,6 +9,7 @@ from .traditional import CumulantScheme, GreenScheme, SigmaScheme, StepScheme
 LIOUVILLIAN = LiouvillianScheme("liouvillian", r"$\mathcal{L}$-interpolation")
 CUMULANT = CumulantScheme("cumulant", "$M$-interpolation")
 GREEN = GreenScheme("green", "$G$-interpolation")
+STEP = StepScheme("none", "no interpolation")
 #: It applies to every form of self-energy and every geometry.
 SIGMA = SigmaScheme("sigma", r"$\Sigma$-interpolation")
 
@@ -16,7 +17,7 @@ SIGMA = SigmaScheme("sigma", r"$\Sigma$-interpolation")
 SCHEMES = {
     scheme.name: scheme
     for scheme in (
-        StepScheme("none", "no interpolation"),
+        STEP,
         SIGMA,
         CUMULANT,
         GREEN,
