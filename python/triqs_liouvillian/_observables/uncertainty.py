@@ -36,7 +36,7 @@ _SAMPLES, _MOMENTA = 2**17, (128, 2**14)
 #: In 1, 2 and 3 dimensions, the roots of x^(d + 1) = x + 1. Steps of their inverse powers fill the
 #: zone most evenly, and never meet a patch border, where two schemes agree by symmetry.
 _GOLDEN = (1.618033988749895, 1.324717957244746, 1.220744084605760)
-_REACH = 5  # standard deviations, where a Gaussian has fallen to 4e-6
+_REACH = 4  # standard deviations, beyond which a Gaussian has 6e-5 of its weight
 _NODES = 8  # to a standard deviation; sharing a value between two widens a Gaussian by 0.1 %
 
 #: Values (..., n_w) -> the same, smoothed along the frequency.
@@ -158,22 +158,29 @@ def _widths(w: np.ndarray) -> np.ndarray:
 
 
 def _smoothing(w: np.ndarray, resolution: float) -> Smoothing:
-    """The mean over the frequencies `w` with a Gaussian of the standard deviation `resolution`.
-
-    The values pass through evenly spaced nodes, so that the cost is linear on any grid.
-    """
+    """The mean over the frequencies `w` with a Gaussian of the standard deviation `resolution`."""
     if real_number(resolution, "resolution", at_least=0) <= EXACT * np.abs(w).max():
         return lambda values: values
-    x, every = w * _NODES / resolution, np.arange(len(w))
-    below, share = np.divmod(x, 1)
-    nodes, place = np.unique([*below, *(below + 1)], return_inverse=True)
-    weights = (np.array([1 - share, share]) * _widths(w)).ravel()
-    to_nodes = sparse.csr_matrix((weights, (place, np.tile(every, 2))))
-    near = place[: len(w), None] + np.arange(-_REACH * _NODES, _REACH * _NODES + 1)
-    row, column = np.nonzero((near >= 0) & (near < len(nodes)))
-    node = near[row, column]
-    gaussian = sparse.csr_matrix(
-        (np.exp(-(((x[row] - nodes[node]) / _NODES) ** 2) / 2), (row, node))
-    )
+    x = w / resolution
+    nodes, to_nodes = _gathered(x)
+    first, stop = np.searchsorted(nodes, [x - _REACH, x + _REACH])
+    starts = np.r_[0, np.cumsum(stop - first)]
+    near = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
+    heights = np.exp(-((np.repeat(x, stop - first) - nodes[near]) ** 2) / 2)
+    gaussian = sparse.csr_matrix((heights, near, starts), shape=(len(w), len(nodes)))
     total = gaussian @ (to_nodes @ np.ones(len(w)))
     return lambda values: (gaussian @ (to_nodes @ values.T)).T / total
+
+
+def _gathered(x: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Ascending nodes, and the matrix that gives each its share of an integral over `x`.
+
+    Dense points are shared between evenly spaced nodes, so that the cost is linear on any grid.
+    """
+    below, share = np.divmod(x * _NODES, 1)
+    places, shares = np.array([below, below + 1]) / _NODES, np.array([1 - share, share])
+    if len(np.unique(places)) >= len(x):
+        places, shares = x[None], np.ones((1, len(x)))
+    nodes, row = np.unique(places.ravel(), return_inverse=True)
+    column = np.tile(np.arange(len(x)), len(places))
+    return nodes, sparse.csr_matrix(((shares * _widths(x)).ravel(), (row, column)))

@@ -7,9 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._base.checks import one_of
 from .._base.errors import InputError
 from .._geometry.zone import Zone, as_list
-from .._observables.spectra import chosen_orbitals, default_center, is_causal
+from .._observables.spectra import QUANTITIES, chosen_orbitals, default_center, is_causal
+from .._observables.uncertainty import dos_uncertainty
 from .._result import Result
 from . import _canvas as canvas
 from ._canvas import is_signed
@@ -25,6 +27,7 @@ def edc(
     w_range: Sequence[float] | None = None,
     orbitals: Any = None,
     scale: str = "linear",
+    uncertainty: bool = False,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -37,19 +40,24 @@ def edc(
         and for a comparison the second of them (X on a square lattice).
     quantity, w_range, orbitals, scale
         As for `path`.
+    uncertainty : bool
+        Whether to draw a band of plus and minus `Result.uncertainty` round each spectrum.
     """
     results, log = canvas.titled(result, block), canvas.is_log(scale)
+    errors = _errors_for(uncertainty, quantity)
     last = list(results.values())[-1]
     chosen = labelled_points(last._block.zone, points, several=len(results) == 1)
     w, curves = canvas.frequencies(last, w_range), []
     for name, one in results.items():
         shown = one.at(w)
+        if uncertainty:
+            errors.extend(shown.uncertainty(np.array([k for _, k in chosen]), orbitals=orbitals))
         for label, k in chosen:
             values = shown.edc(k, quantity=quantity, orbitals=orbitals)
             causal = is_causal(shown._block.propagator, k[None])[0]
             parts = [name] if len(chosen) == 1 and name else [name, label]
             curves.append((", ".join(filter(None, parts)), values, causal))
-    ax = _draw(ax, w, curves, log, is_signed(quantity))
+    ax = _draw(ax, w, curves, log, is_signed(quantity), errors)
     if len(chosen) == 1 and len(results) > 1:
         canvas.legend(ax, title=rf"$\mathbf{{k}}$ = {chosen[0][0]}")
     ax.set(xlabel=r"$\omega$", ylabel=canvas.symbol(quantity))
@@ -65,6 +73,7 @@ def mdc(
     orbitals: Any = None,
     scale: str = "linear",
     n_k: int = 1201,
+    uncertainty: bool = False,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -76,12 +85,16 @@ def mdc(
         As for `Result.mdc`.
     scale
         As for `path`.
+    uncertainty
+        As for `edc`.
     """
-    log, curves = canvas.is_log(scale), []
+    log, curves, errors = canvas.is_log(scale), [], _errors_for(uncertainty, quantity)
     for name, one in canvas.titled(result, block).items():
         cut = one.mdc(points, w, quantity=quantity, orbitals=orbitals, n_k=n_k)
         curves.append((name, cut.values, cut.causal))
-    ax = _draw(ax, cut.distance, curves, log, is_signed(quantity))
+        if uncertainty:
+            errors.append(one.at(w).uncertainty(cut.k, orbitals=orbitals)[:, 0])
+    ax = _draw(ax, cut.distance, curves, log, is_signed(quantity), errors)
     canvas.frame_path(ax, cut.ticks, cut.labels, "k")
     ax.set_ylabel(canvas.symbol(quantity, w))
     return ax
@@ -94,6 +107,7 @@ def dos(
     orbitals: Any = None,
     kmesh: Any = None,
     scale: str = "linear",
+    uncertainty: bool = False,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -105,17 +119,24 @@ def dos(
         As for `Result.dos`.
     w_range, scale
         As for `path`.
+    uncertainty : bool
+        Whether to draw a band of the expected error round the total. It is found as in
+        `Result.uncertainty`, but after the sum over k, in which errors may cancel.
     """
     results, log = canvas.titled(result, block), canvas.is_log(scale)
+    errors = _errors_for(uncertainty, "spectral")
     w, curves = canvas.frequencies(list(results.values())[-1], w_range), []
     for name, one in results.items():
-        values = one.at(w).dos(kmesh, orbitals=orbitals, summed=False)
+        shown = one.at(w)
+        values = shown.dos(kmesh, orbitals=orbitals, summed=False)
+        if uncertainty:
+            errors.append(dos_uncertainty(shown._block, kmesh, orbitals))
         columns = [(name, values.sum(axis=1))]
         if len(results) == 1 and values.shape[1] > 1:
             parts = dict(zip(orbital_labels(one, orbitals), values.T, strict=True))
             columns = [("total", values.sum(axis=1)), *merged(parts).items()]
         curves += [(label, y, y >= -1e-9 * np.abs(y).max()) for label, y in columns]
-    ax = _draw(ax, w, curves, log, signed=False)
+    ax = _draw(ax, w, curves, log, signed=False, errors=errors)
     ax.set(xlabel=r"$\omega$", ylabel=r"$A_\mathrm{loc}(\omega)$")
     return ax
 
@@ -203,20 +224,44 @@ def finish_curves(ax: Axes, values: np.ndarray, log: bool, signed: bool) -> None
         canvas.legend(ax)
 
 
+def _errors_for(uncertainty: bool, quantity: str) -> list[np.ndarray]:
+    """An empty list for the curves' errors. A quantity that has none is refused."""
+    if uncertainty and one_of(quantity, "quantity", QUANTITIES) != "spectral":
+        raise InputError(
+            f"only the spectrum has an error bar, and `quantity` is {quantity!r}; leave that out, "
+            "or `uncertainty`"
+        )
+    return []
+
+
 def _draw(
-    ax: Any, x: np.ndarray, curves: list[tuple[str, Any, Any]], log: bool, signed: bool
+    ax: Any,
+    x: np.ndarray,
+    curves: list[tuple[str, Any, Any]],
+    log: bool,
+    signed: bool,
+    errors: Sequence[np.ndarray] = (),
 ) -> Axes:
-    """Draw (label, values, causal) for each curve."""
+    """Draw (label, values, causal) for each curve, and `errors` round as many as they are."""
     ax = canvas.one_axes(ax)
-    for label, values, causal in curves:
+    for n, (label, values, causal) in enumerate(curves):
         if not causal.all():
             hidden = np.ma.array(values, mask=causal)
             ax.plot(x, hidden, color=canvas.NONCAUSAL, linewidth=5, alpha=0.6, zorder=1)
-        ax.plot(x, values, label=canvas.curve_label(label), linewidth=1.3)
+        (line,) = ax.plot(x, values, label=canvas.curve_label(label), linewidth=1.3)
+        if n < len(errors):
+            # The true spectrum is not negative.
+            low, high = np.maximum([values - errors[n], values + errors[n]], 0)
+            ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     if not all(causal.all() for _, _, causal in curves):
         ax.plot([], [], color=canvas.NONCAUSAL, linewidth=5, alpha=0.6, label="not causal")
     ax.margins(x=0)
-    finish_curves(ax, np.array([values for _, values, _ in curves]), log, signed)
+    drawn = [values for _, values, _ in curves]
+    tops = [values + error for values, error in zip(drawn, errors, strict=False)]
+    finish_curves(ax, np.array(drawn + tops), log, signed)
+    if errors and ax.get_yscale() == "log":  # a band's lower edge may come arbitrarily near zero
+        least = np.min(drawn, where=np.array(drawn) > 0, initial=np.max(tops))
+        ax.set_ylim(max(least / 2, np.max(tops) / 10**_DECADES), 2 * np.max(tops))
     return ax
 
 
