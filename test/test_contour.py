@@ -184,9 +184,10 @@ def test_a_sampled_self_energy_gives_its_slope_and_rate():
     sigma = Sampled(w, 0.25 / (w + 0.4j))
     result = interpolate(sigma, CDMFT(square(), np.eye(2, dtype=int)), mu=-1, scheme="sigma")
     contour = result.contour(32)
-    slope, error = 1 - 1 / contour.Z, 2 * (0.02 / 0.4) ** 2  # of a difference on this grid
-    assert slope == pytest.approx(0.25 / 0.16, rel=error)
-    assert contour.scattering == pytest.approx(0.25 * 0.4 / (0.16 + w[1500] ** 2))  # at +-step / 2
+    over_range, at_zero = (1 - 1 / c.Z for c in (contour, result.contour(32, step=1e-3)))
+    assert over_range == pytest.approx(0.25 / 0.16, rel=0.02)
+    assert at_zero == pytest.approx(0.25 / 0.16, rel=1e-4)
+    assert contour.scattering == pytest.approx(0.25 / 0.4, rel=1e-5)
 
 
 def test_several_bands_are_found_in_any_basis_even_if_degenerate():

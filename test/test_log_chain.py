@@ -244,7 +244,7 @@ def test_a_logarithmic_grid_down_to_1e_minus_9():
     half = np.geomspace(1e-9, 30, 700)
     w = np.r_[-half[::-1], half]
     sigma = 1 + 4 / (w - 0.3 - 1 / (w + 1j))
-    result = interpolate(Sampled(w, sigma), ONE_SITE, mu=0)
+    result = interpolate(Sampled(w, sigma), ONE_SITE, mu=0, expansion=LogChain(omega_min=1e-9))
     assert_allclose(result.self_energy([0.3]).ravel(), sigma, rtol=1e-10)
     t = result.coefficients().t.real.ravel()
     assert t[-1] < 2e-9

@@ -126,7 +126,7 @@ BUMP = np.exp(-((W[:, None, None] - 10) ** 2)) * np.eye(2)
     [
         (NARROW, POLES(NARROW + 0.1j), "cuts off spectral weight"),
         (COARSE, POLES(COARSE + 0.1j), "too coarse"),
-        (W, SIGMA + (np.abs(W) > 18.5)[:, None, None] * np.eye(2), "at the edges"),
+        (W, SIGMA + (np.abs(W) > 18.5)[:, None, None] * np.eye(2), "cut the edges off"),
         (W, 2.5 * np.eye(2) + 1j * SIGMA.imag, "break the Kramers-Kronig relation"),
         (W, GREEN, "like a Green's function"),
         (W, SIGMA - 0.1j * np.eye(2), r"`eta=0.1` and `includes_eta=True`"),

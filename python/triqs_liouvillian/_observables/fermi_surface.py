@@ -9,7 +9,7 @@ through a broadened zero. That slope is 1 / Z.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from .._schemes.block import Block
 from .._schemes.propagator import Propagator
 from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.interface import Frequencies
+from .._selfenergy.smooth import linear_range
 from .spectra import is_causal
 
 _FINEST_MESH = 2048  # finer than any figure shows
@@ -180,7 +181,18 @@ def luttinger_count(block: Block, kmesh: Any) -> float:
     propagator = _at(block, [0.0])
     ndim = propagator.lattice.ndim
     whole = np.zeros(ndim), np.eye(ndim)
-    regions = _regions(block, propagator, *whole, kmesh, _HALVINGS_FOR_VOLUME)
+    spins = [propagator]
+    if block.geometry._nambu and not block.geometry._spinful:
+        # The other spin has minus the holes' G, at -k.
+        m = propagator.lattice.n_orbitals // 2
+
+        def other(k: np.ndarray) -> np.ndarray:
+            return -np.roll(propagator.green(k), m, axis=(-2, -1))
+
+        spins.append(replace(propagator, function=other, gives_green=True))
+    regions = (
+        r for one in spins for r in _regions(block, one, *whole, kmesh, _HALVINGS_FOR_VOLUME)
+    )
     return float(sum(region.volume() for region in regions))
 
 
@@ -308,8 +320,10 @@ def _on_contour(
 
 
 def _default_step(block: Block) -> float:
-    """The finest step in frequency over which Sigma is known to be smooth."""
+    """A step in frequency over which Re Sigma is straight, and above the scale of any noise."""
     if (w := block.grid) is not None:
+        if all(sector._smooth for sector in block.sectors):
+            return linear_range(w, np.stack([sector.data for sector in block.sectors]))
         return max(float(hat_weights(w)[np.abs(w).argmin()]), block.eta / 20)
     if not block.has_poles:
         return block.eta / 4  # the grid on which `LogChain` samples poles

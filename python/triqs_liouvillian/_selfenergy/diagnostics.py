@@ -9,6 +9,7 @@ from .._base.errors import Message
 from .._base.limits import PRINTED
 from .._base.linalg import eigenvalues, norm, spectrum, trace
 from .cauchy import hat_weights
+from .smooth import Dip
 
 if TYPE_CHECKING:
     from .sampled import Continuum
@@ -22,6 +23,9 @@ _EDGE = 0.5  # locally they explain more, but not half of Sigma
 _ALIKE = 0.02  # what a window and a grid leave between two numbers that should be equal
 _OUTER = 0.8  # of the half window: beyond it lie the tails
 _CONSTANT = 0.3, 1e-4  # a damping matters above these shares of the tails', and of the window
+_GROWTH = 2  # from its least size out to the edge: a true self-energy falls off like 1 / w
+_CUTS = 0.85 ** np.arange(1, 11)  # shares of the window to try, down to a fifth
+_FEWEST = 20  # points that a cut must leave, for the checks on them to mean anything
 
 
 def kramers_kronig_error(sectors: Sequence["Continuum"]) -> float:
@@ -31,17 +35,34 @@ def kramers_kronig_error(sectors: Sequence["Continuum"]) -> float:
     return float(weights @ defect / (weights @ _dynamic_size(sectors) or 1))
 
 
-def sampled_doubts(sectors: Sequence["Continuum"], removed: float) -> list[str]:
+def repair_summary(dips: Sequence[Dip]) -> str | None:
+    """Where negative weight was filled, and what that changed; None if nowhere."""
+    if not dips:
+        return None
+    dip = min(dips, key=lambda dip: (not dip.serious, max(dip.low, -dip.high, 0), -dip.depth))
+    others = len({(other.low, other.high) for other in dips}) - 1
+    return (
+        f"Im Sigma reached {dip.depth:+.2g} from w = {dip.low:.3g} to {dip.high:.3g}, beside a "
+        f"damping of {dip.damping:.2g}, and filling that changed Sigma by {dip.change:.2g}"
+    ) + f" ({others} more filled, by up to {max(d.change for d in dips):.2g})" * bool(others)
+
+
+def sampled_doubts(
+    sectors: Sequence["Continuum"], removed: float, dips: Sequence[Dip]
+) -> list[str]:
     """Warnings about real-frequency data, of whose weight the share `removed` was negative."""
     doubts = []
-    if removed > _NONCAUSAL:
+    share = f"{removed:.1%} of its spectral weight was negative and has been removed"
+    signs = [share] * (removed > _NONCAUSAL)
+    if any(dip.serious for dip in dips):
+        signs.append(str(repair_summary(dips)))
+    if signs:
         doubts.append(
-            f"the input is not causal: {removed:.1%} of its spectral weight was negative and has "
-            "been removed; check the solver's output or the analytic continuation"
+            f"the input is not causal: {'. '.join(signs)}; "
+            "check the solver's output or the analytic continuation"
         )
     w = sectors[0].w
-    rho = np.sum([trace(spectrum(sector.data)).real for sector in sectors], axis=0)
-    size = _dynamic_size(sectors)
+    rho, size = _total_spectrum(sectors), _dynamic_size(sectors)
     if (hat_weights(w) @ size) <= 2 * PRINTED * hat_weights(w) @ sum(norm(s.data) for s in sectors):
         return doubts  # static
     if _looks_like_green(sectors):
@@ -61,7 +82,38 @@ def sampled_doubts(sectors: Sequence["Continuum"], removed: float) -> list[str]:
     found = [_window_doubt(w, rho), _grid_doubt(w, rho, sectors[0]._eta)]
     if not floor and not any(found):  # each of these breaks the relation, and is the better hint
         found.append(_kramers_kronig_doubt(sectors, size))
+    if not floor and not found[1] and any(found) and (wild := _wild_edges(sectors, size)):
+        found = [wild]
     return doubts + [doubt for doubt in found if doubt]
+
+
+def _total_spectrum(sectors: Sequence["Continuum"]) -> np.ndarray:
+    return np.sum([trace(spectrum(sector.data)).real for sector in sectors], axis=0)
+
+
+def _wild_edges(sectors: Sequence["Continuum"], size: np.ndarray) -> str | None:
+    """A warning if Sigma grows towards the edges, and a narrower window passes every check."""
+    w, passed = sectors[0].w, []
+    if not w[0] < 0 < w[-1] or size[[0, -1]].max() < _GROWTH * size.min():
+        return None
+    for share in _CUTS:
+        low, high = (float(f"{share * edge:.2g}") for edge in w[[0, -1]])
+        if np.count_nonzero((w >= low) & (w <= high)) < _FEWEST:
+            break
+        cut = [sector._between(low, high) for sector in sectors]
+        inside = _dynamic_size(cut)
+        if _window_doubt(cut[0].w, _total_spectrum(cut)) or _kramers_kronig_doubt(cut, inside):
+            continue
+        edge = sum(norm(s.data[[0, -1]] - c.static) for s, c in zip(sectors, cut, strict=True))
+        if (edge > _GROWTH * inside[[0, -1]]).any():
+            passed.append((kramers_kronig_error(cut), low, high, np.max(edge) > inside.max()))
+    if not passed:
+        return None
+    _, low, high, above_all = min(passed)
+    return (
+        "Sigma grows towards the edges of its window, where it should fall off, which spoils the "
+        f"static part and the first levels; cut the edges off, and keep w from {low:g} to {high:g}"
+    ) + ", or use a wider window if true spectral weight lies beyond them" * (not above_all)
 
 
 def _dynamic_size(sectors: Sequence["Continuum"]) -> np.ndarray:

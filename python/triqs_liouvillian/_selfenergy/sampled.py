@@ -12,12 +12,16 @@ from .._base.errors import InputError
 from .._base.limits import ROUNDING
 from .._base.linalg import clipped, eigenvalues, hermitian_part, norm, read_only, spectrum
 from .cauchy import CauchyTransform, hat_weights, interpolated
-from .diagnostics import kramers_kronig_error, sampled_doubts
+from .diagnostics import kramers_kronig_error, repair_summary, sampled_doubts
 from .interface import Frequencies, Tabulated, as_matrices, sigma_from_green
+from .smooth import Dip, repaired, smoothly
 
 #: With a larger share of negative weight the input is wrong, and not merely noisy.
 MAX_NONCAUSAL_WEIGHT = 0.1
 _CANCELLED = 1e-11  # of Sigma: what subtracting the static part leaves of a constant
+_RESOLVING = 1.99  # steps: an eta of two, less rounding, damps every remainder enough for the grid
+_MISSED_PEAK = 0.5  # of |Sigma - static|: such a Kramers-Kronig defect is a pole between samples
+_INNER = 0.8  # of the window; its edges break that relation whenever weight lies beyond them
 
 
 class Sampled(Tabulated):
@@ -102,15 +106,18 @@ class Sampled(Tabulated):
     def _screened(
         self, sectors: Sequence[Any], eta: float, statics: Any, doubts: list[str]
     ) -> tuple[Sequence[Any], dict[str, Any]]:
-        data, removed = made_causal(sectors)
+        data, removed, dips = made_causal(sectors)
         if statics is None and self._static is not None:
             statics = [sector._static for sector in sectors]
         elif statics is None:
             statics = [static_part(self._w, values) for values in data]
         sectors = [Continuum(self._w, *pair, eta) for pair in zip(data, statics, strict=True)]
-        doubts += sampled_doubts(sectors, removed)
-        error = kramers_kronig_error(sectors)
-        return sectors, {"noncausal_weight": removed, "kramers_kronig_error": error}
+        doubts += sampled_doubts(sectors, removed, dips)
+        return sectors, {
+            "noncausal_weight": removed,
+            "kramers_kronig_error": kramers_kronig_error(sectors),
+            "repair": repair_summary(dips),
+        }
 
 
 class Continuum(Sampled):
@@ -129,8 +136,9 @@ class Continuum(Sampled):
         return cls(checked.w, checked.data, shaped(tree, "static", checked.size, checked.size), eta)
 
     def _at(self, z: np.ndarray) -> np.ndarray:
-        """For Im z >= eta: linear between the samples, and their transform above them."""
-        values, above = super()._at(z), z.imag > self._eta
+        """For Im z >= eta: interpolated between the samples, and their transform above them."""
+        between = smoothly if self._smooth else interpolated
+        values, above = between(self._w, self._data, z.real), z.imag > self._eta
         if above.any():
             transform = CauchyTransform(self._w, z[above] - 1j * self._eta)
             values[above] = self._static + transform(spectrum(self._data))
@@ -141,14 +149,34 @@ class Continuum(Sampled):
         rounding = _CANCELLED * np.linalg.norm(norm(self._data))
         return (self._data - self._static).swapaxes(0, 1), float(rounding)
 
+    def _between(self, low: float, high: float) -> "Continuum":
+        """What it would be if only the samples from `low` to `high` had been given."""
+        kept = (self._w >= low) & (self._w <= high)
+        w, data = self._w[kept], self._data[kept]
+        return Continuum(w, data, static_part(w, data), self._eta)
+
+    @cached_property
+    def _smooth(self) -> bool:
+        """Whether the grid resolves Sigma, but eta is too small for it to resolve the remainders.
+
+        Cubics then join the samples, and the chain takes a grid of its own. Otherwise straight
+        lines join them, and they are the chain's grid.
+        """
+        w = self._w
+        if self._eta > _RESOLVING * np.diff(w).max() or not w[0] < 0 < w[-1]:
+            return False
+        size = norm(self._data - self._static)
+        size = np.maximum(size, np.average(size, weights=hat_weights(w)))
+        return bool((self.kramers_kronig_defect < _MISSED_PEAK * size)[_inner(w)].all())
+
     @cached_property
     def kramers_kronig_defect(self) -> np.ndarray:
         """The size of Re Sigma - static - (the transform of the spectrum) at each frequency."""
         return norm(_offsets(self._w, self._data) - self._static)
 
 
-def made_causal(sectors: Sequence[Sampled]) -> tuple[np.ndarray, float]:
-    """The values (n_sectors, n_w, d, d) without negative spectral weight, and its share."""
+def made_causal(sectors: Sequence[Sampled]) -> tuple[np.ndarray, float, list[Dip]]:
+    """The values (n_sectors, n_w, d, d) without negative weight, its share, and the dips filled."""
     w = sectors[0].w
     data = np.stack([sector.data for sector in sectors])
     rho = spectrum(data)
@@ -173,12 +201,20 @@ def made_causal(sectors: Sequence[Sampled]) -> tuple[np.ndarray, float]:
                 "its diagonal looks causal, so check the off-diagonal elements, or continue it "
                 "in a basis that makes it diagonal"
                 if hidden
+                else "that is at an edge of the window, so cut the edges off"
+                if not _inner(w)[worst]
                 else "check the solver's output or the analytic continuation"
             )
         )
-    bad = levels[..., 0] < 0
+    data, dips = repaired(w, data)
+    rho = spectrum(data)
+    bad = (eigenvalues(rho) if dips else levels)[..., 0] < 0
     data[bad] = hermitian_part(data[bad]) - 1j * np.pi * clipped(rho[bad], 0)
-    return data, abs(share)
+    return data, abs(share), dips
+
+
+def _inner(w: np.ndarray) -> np.ndarray:
+    return np.abs(2 * w - w[0] - w[-1]) < _INNER * (w[-1] - w[0])
 
 
 def static_part(w: np.ndarray, data: np.ndarray) -> np.ndarray:
