@@ -19,6 +19,8 @@ from triqs_liouvillian import (
     interpolate,
 )
 
+#: The full chain of every real solver's poles draws this warning, and rightly so.
+FAINT = "too faint to show in Sigma"
 PLAQUETTE = [(2, 0), (0, 2)]
 CHAIN = Lattice([(1,)], {(1,): -1, (-1,): -1})
 
@@ -148,7 +150,10 @@ def from_poles(name, cluster=None, sigma=None, **options):
     """A reference file's `sigma_poles`, interpolated."""
     options = {"eta": 0.1, "w": np.linspace(-20, 20, 2001), **options}
     sigma = sigma or reference.sigma_poles(name)
-    return interpolate(sigma, cluster or cluster_of(name), mu=reference.read(name, "mu"), **options)
+    with tolerating(FAINT):
+        return interpolate(
+            sigma, cluster or cluster_of(name), mu=reference.read(name, "mu"), **options
+        )
 
 
 def ring_self_energies():

@@ -75,7 +75,7 @@ class Options:
             if block is None and isinstance(value, Mapping):
                 raise InputError(f"`{name}` is given by block, but `sigma` has no blocks")
             chosen[name] = entry_for(str(block), value, name)
-        if isinstance(self.static, Mapping) and block in map(str, self.static):
+        if isinstance(self.static, Mapping) and block in [str(name) for name in self.static]:
             chosen["static"] = entry_for(str(block), self.static, "static")
         return replace(self, **chosen)
 
@@ -142,7 +142,7 @@ def interpolate(
     Parameters
     ----------
     sigma : Gf, BlockGf, Block2Gf, Sampled, Matsubara, Poles, or a dict of these
-        The retarded self-energy with its static part, in the index ``site + n_sites * orbital``.
+        The retarded self-energy with its static part, in the `index` of the cluster.
         A list is joined along the diagonal, and may hold one function a patch.
     cluster : CDMFT, DCA or FourierSeries
         For a `LatticeFraction`, the lattice itself.
@@ -169,7 +169,8 @@ def interpolate(
         A number is a further Lorentzian width, added to eta in Dyson's equation only. `Gaussian`
         broadens poles.
     orbitals : sequence of int, optional
-        The lattice's orbitals that `sigma` covers. The others have no self-energy.
+        The lattice's orbitals that `sigma` covers. The others have no self-energy. In a Nambu
+        block each stands for its hole too.
     double_counting : float or array_like, optional
         Subtracted from the self-energy on each site: a number, or a matrix over its orbitals.
     includes_eta : bool
@@ -226,7 +227,11 @@ def screened(block: Block, doubts: list[str], statics: Any = None) -> Block:
 def continued(block: Block, choices: Choices) -> Block:
     """A screened `block` of Matsubara data, with their fit in their place."""
     continuation = Continuation.of(block.sectors, choices)
-    warnings = (*block.screening.warnings, *continuation.fit.warnings)
+    # The fit weighs the data by their noise, and has its own word on their causality.
+    superseded: list[str] = []
+    block.sectors[0]._screened(block.sectors, block.eta, None, superseded)
+    kept = [doubt for doubt in block.screening.warnings if doubt not in superseded]
+    warnings = (*kept, *continuation.fit.warnings)
     screening = replace(block.screening, continuation=continuation.fit, warnings=warnings)
     return replace(block.with_fit(continuation), screening=screening)
 
@@ -315,7 +320,7 @@ def _assembled(parts: list[Any], names: list[str], options: Options, doubts: lis
     """The block before any check of its data."""
     cluster, expansion, broadening = options.cluster, options.expansion, options.broadening
     sectors = options.sectors(parts, names, doubts)
-    doubts += symmetry_doubts(sectors, cluster)
+    doubts += symmetry_doubts(sectors, cluster, doubts)
     frequencies = sectors[0]._frequencies if options.w is None else as_frequencies(options.w)
     if frequencies is None:
         raise InputError("poles bring no frequencies; give `w`, such as numpy.linspace(-8, 8, 801)")

@@ -14,6 +14,7 @@ from .._selfenergy.poles import spectral_range
 from .._selfenergy.sampled import Continuum
 from .fit import Choices, Fit, fitted, variants
 
+_LOWEST = 0.01  # of pi T: far below what Matsubara data resolve
 _TAIL = 1.3  # ratio of the steps that extend the grid beyond the spectrum
 _SHOWN = 0.995  # of the weight of Sigma lies within the default frequencies
 _POINTS = 2001  # of these
@@ -38,9 +39,17 @@ class Continuation:
         others = variants(self.choices, *_arrays(self.sectors), self.fit)
         return [replace(self, fit=fit) for fit in others]
 
+    def height(self, eta: float) -> float:
+        """The Im z at which the fit is taken for this eta.
+
+        On the axis itself, the arbitrary width of a sharp pole would turn into quasiparticles of
+        no weight but of any height, inside a gap.
+        """
+        return max(eta, _LOWEST * np.pi / self.sectors[0].beta)
+
     def sampled(self, eta: float, band: float) -> tuple[Continuum, ...]:
-        """The fit at w + i eta, on a grid that reaches beyond a `band` of this extent."""
-        w = self.fit.w
+        """The fit at its `height`, on a grid that reaches beyond a `band` of this extent."""
+        w, eta = self.fit.w, self.height(eta)
         left, right = (_beyond(side, 2 * (band + np.abs(w).max())) for side in (-w[1::-1], w[-2:]))
         w = np.concatenate([-left[::-1], w, right])
         pairs = zip(self.fit(w + 1j * eta), self.fit.static, strict=True)

@@ -11,6 +11,7 @@ from .._base.errors import InputError
 from .._base.linalg import dagger, hermitian_part, norm, read_only, spectrum, trace
 from .._selfenergy.cauchy import CauchyTransform, hat_weights
 from . import entropy, noise
+from .default_model import default_models
 
 _ROUNDING = 1e-12  # of the largest datum: what a few matrix products leave of a constant
 _SAME = 1e-9  # frequencies this close are one, written twice
@@ -20,9 +21,10 @@ _WINDOW = 4  # times the least extent that fits; a logarithmic grid makes room c
 _FAINT = 1e-3  # of a block's strongest channel: the default weight of one that shows none
 _GRID_ERROR = 2e-3  # of the signal: a misfit that sharp poles on a finite grid can cause
 _MISFIT = 6  # times the scatter: neither chance nor the correlations of real runs reach this
-_HIDDEN = 0.1  # of the signal: with more noise than this, only the weight is left to know
-_CLOSE = 0.03  # how near the 1/z coefficient comes to its true value in noisy data
-_SEED = 0
+_SMOOTHED = 0.01  # of the residual: less scatter than this is not that of raw measurements
+_HIDDEN = 0.05  # of the signal: with more noise than this, little but the weight is left to know
+_CLOSE = 0.03  # relative: how near the 1/z coefficient comes to its true value in noisy data
+_SEED = 0  # any; fixed so that a stability can be reproduced
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -92,7 +94,8 @@ class Fit:
         The grid, and positive semidefinite matrices that are linear between its points.
     static : (d, d) ndarray
     w_n, noise : (n,) ndarray
-        The distinct ``|w_n|``, and the error of Re or Im of an element of the diagonal at each.
+        The distinct ``|w_n|`` that were fitted, and the error of Re Sigma or Im Sigma at each.
+        For correlated noise it is the larger, independent one that would do the same harm.
     n_used : int
         How many of them were measured. The others are a fitted tail, which counts for little.
     chi2 : float
@@ -100,7 +103,7 @@ class Fit:
     misfit : float
         The residual over the part of Sigma that varies, both weighted with the noise.
     resolved : float
-        Up to this ``|w|``, the data determine at least half of a feature as wide as its frequency.
+        Up to this ``|w|``, the data fix features half as wide as the spectrum.
     warnings : tuple of str
     """
 
@@ -150,6 +153,17 @@ class _Input(NamedTuple):
     moments: np.ndarray  # (0 to 2, n_sectors, d, d)
     mismatch: np.ndarray  # (n,): how far the two signs of a frequency disagree
     stacked: bool
+
+    def only(self, kept: np.ndarray) -> "_Input":
+        names = "w_n", "data", "variance", "deviations", "mismatch"
+        arrays = {name: getattr(self, name) for name in names}
+        return self._replace(**{name: a[kept] for name, a in arrays.items() if a is not None})
+
+    def fitted(self, fit: Fit) -> np.ndarray:
+        """The values of the `fit` that stand for `data`."""
+        transform = noise.kernel(fit.w, self.w_n) * hat_weights(fit.w)
+        values = np.tensordot(transform, fit.spectrum, (1, -3)) + fit.static
+        return values.reshape(self.data.shape)
 
 
 def _prepared(choices: Choices, w_n: ArrayLike, data: ArrayLike) -> _Input:
@@ -210,7 +224,26 @@ def _prepared(choices: Choices, w_n: ArrayLike, data: ArrayLike) -> _Input:
 
 def fitted(choices: Choices, w_n: ArrayLike, data: ArrayLike) -> Fit:
     """Continue `data`, (n, d, d) or (n_sectors, n, d, d), given at the frequencies i `w_n`."""
-    return _fit(choices, _prepared(choices, w_n, data), entropy.Style())
+    given = _prepared(choices, w_n, data)
+    result = _fit(choices, given, entropy.Style())
+
+    def off(fit: Fit) -> np.ndarray:
+        residual = norm(given.data - given.fitted(fit)).max(axis=1) / given.data.shape[-1]
+        return residual / np.interp(given.w_n, fit.w_n, fit.noise)
+
+    # One wild value raises the noise that is found everywhere, so a fit without it must judge it.
+    wild = np.flatnonzero(noise.outliers(off(result)[: result.n_used]))
+    if not len(wild) or len(given.w_n) < _FEW:
+        return result
+    others = np.delete(np.arange(len(given.w_n)), wild)
+    without = _fit(choices, given.only(others), entropy.Style())
+    if off(without)[wild].max() < 2 * _MISFIT:
+        return result
+    note = (
+        f"no causal function fits {len(wild)} of the values, the first at w_n = "
+        f"{given.w_n[wild[0]]:.3g}, and they were left out; check the solver's output there"
+    )
+    return replace(without, warnings=(*without.warnings, note))
 
 
 def variants(choices: Choices, w_n: ArrayLike, data: ArrayLike, fit: Fit) -> list[Fit]:
@@ -219,10 +252,12 @@ def variants(choices: Choices, w_n: ArrayLike, data: ArrayLike, fit: Fit) -> lis
     The noise is a random mixture of the residuals, so that it has every symmetry of the data.
     """
     given = _prepared(choices, w_n, data)
-    model = fit(1j * given.w_n).reshape(-1, len(given.w_n), *given.data.shape[-2:]).swapaxes(0, 1)
+    given = given.only(np.isin(given.w_n, fit.w_n))
+    model = given.fitted(fit)
     residual = ((given.data - model).T / fit.noise).T[: fit.n_used]
-    residual /= np.sqrt((np.abs(residual) ** 2).sum(axis=(0, 2, 3)).mean()) or 1.0
-    residual *= np.sqrt(2 * given.data.shape[-1]) * (fit.misfit > 0)
+    # A fit absorbs part of the noise, so the residuals are raised to that of the diagonal.
+    power = np.mean(norm(residual) ** 2) / (2 * given.data.shape[-1])
+    residual *= (min(power, 1) * len(residual)) ** -0.5 if power and fit.misfit else 0
     rng, fits = np.random.default_rng(_SEED), []
     for style in entropy.OTHER_STYLES:
         mixture = np.tensordot(rng.normal(size=(len(model), len(residual))), residual, 1)
@@ -251,14 +286,14 @@ def _fit(choices: Choices, given: _Input, style: entropy.Style) -> Fit:
     if given.deviations is not None:
         deviations = _joined(at(given.deviations))
 
-    def channel(basis: np.ndarray) -> entropy.Channel:
+    def channel(basis: np.ndarray) -> noise.Channel:
         """The mean of the diagonal over the orthonormal columns `basis`."""
         mean = basis @ dagger(basis) / basis.shape[1]
         share = mean.diagonal().real
         value, known = trace(y @ mean), trace(moments @ mean).real
         error = None if variance is None else np.sqrt(variance @ share @ share)
         samples = None if deviations is None else trace(deviations @ mean)
-        return entropy.Channel(value, known, *noise.estimate(at, value, floor, error, samples))
+        return noise.estimate(at, value, known, floor, error, samples)
 
     # The trace is the one element that every basis shares.
     overall = channel(np.eye(y.shape[-1])).error * np.sqrt(y.shape[-1] if variance is None else 1)
@@ -268,10 +303,10 @@ def _fit(choices: Choices, given: _Input, style: entropy.Style) -> Fit:
         for block in blocks
     ]
     every = [c for some in channels for c in some]
-    reach = _WINDOW * max(c.extent for c in every)
-    w = entropy.grid(at.w[0], (-reach, reach) if choices.window is None else choices.window)
-    w, models = entropy.default_models(at.w, w, every, choices.default_model, style)
-    kernel = entropy.kernel(w, at.w)
+    reach = _WINDOW * max(c.extent for c in every) * np.array([-1, 1])
+    w = noise.grid(at.w[0], reach if choices.window is None else choices.window)
+    w, models = default_models(at.w, w, every, choices.default_model, style)
+    kernel = noise.kernel(w, at.w)
 
     rho = np.zeros((len(w), *y.shape[1:]), dtype=complex)
     errors, converged = [], True
@@ -313,12 +348,12 @@ def _fit(choices: Choices, given: _Input, style: entropy.Style) -> Fit:
         noise=at.spread(error, given.w_n),
         n_used=n_used,
         chi2=float(np.average(squares, weights=sizes) / 2),
-        misfit=float(np.linalg.norm(entropy.rows(residual, error)) / signal) if varies else 0.0,
-        resolved=entropy.resolved(w, kernel, every),
+        misfit=float(np.linalg.norm(noise.rows(residual, error)) / signal) if varies else 0.0,
+        resolved=noise.resolved(w, kernel, every),
         warnings=(),
     )
-    doubts = _doubts(choices, given, result, every, norm(residual) / error)
-    if not converged:
+    doubts = _doubts(choices, given, result, every, at, residual, error)
+    if not converged and result.misfit > _GRID_ERROR:
         doubts.append("the fit stopped before it had reached the noise; give a larger `error`")
     return replace(result, warnings=tuple(doubts))
 
@@ -336,19 +371,31 @@ def _constant(
 
 
 def _doubts(
-    choices: Choices, given: _Input, fit: Fit, channels: list[entropy.Channel], off: np.ndarray
+    choices: Choices,
+    given: _Input,
+    fit: Fit,
+    channels: list[noise.Channel],
+    at: noise.Nodes,
+    residual: np.ndarray,
+    error: np.ndarray,
 ) -> list[str]:
-    """What speaks against the `fit`; `off` is its residual at each node, in units of the noise."""
+    """What speaks against the `fit`, whose `residual` and `error` are given at the nodes."""
     doubts = []
     n, size, used = len(fit.w_n), noise.variation(given.data), slice(fit.n_used)
+    extent, excess = max(c.extent for c in channels), max(c.excess for c in channels)
     # The noise found includes any misfit, so the scatter between neighbours must judge that.
-    rough = noise.scatter(fit.w_n[used], (given.data[used]), fit.noise[used])
-    excess = max(c.excess for c in channels)
-    explained = np.median(rough) if len(rough) else 0.0
-    if choices.error is not None or choices.runs is not None:
-        explained = max(explained, 1 / excess)
+    rough = noise.scatter(at.w[at.measured], residual[at.measured], error[at.measured])
+    off = norm(residual) / np.sqrt(2 * residual[0].size)
+    random = np.median(rough) / (np.sqrt(np.mean((off / error) ** 2)) or 1) if len(rough) else 0
+    misfit = fit.misfit
+    if random < _SMOOTHED and fit.chi2**0.5 < _MISFIT / 2:
+        # The noise of smoothed data looks like a misfit, but lies in the tail.
+        misfit = min(misfit, max(c.unfit for c in channels) / size)
+    covered = choices.error is not None or choices.runs is not None
+    covered &= excess * fit.chi2**0.5 < _MISFIT / 2
     gain = -np.pi * np.linalg.eigvalsh(spectrum(given.data)).min(axis=(1, 2))
-    wrong_sign = gain > _MISFIT * fit.noise * min(explained or 1, 1) * given.data.shape[-1] ** 0.5
+    trusted = np.where(fit.w_n <= extent, min(max(random, covered / excess), 1), 1)
+    wrong_sign = gain > _MISFIT * trusted * fit.noise * given.data.shape[-1] ** 0.5
     wrong_sign &= gain > _GRID_ERROR * size
     limits = [
         f"`{name}`" for name in ("moments", "window", "alpha") if getattr(choices, name) is not None
@@ -359,7 +406,7 @@ def _doubts(
             f"no causal function fits the data: Im Sigma is +{gain[worst]:.2g} at w_n = "
             f"{fit.w_n[worst]:.3g}; check the sign of Sigma, and the solver's convergence"
         )
-    elif fit.misfit > _GRID_ERROR and fit.chi2**0.5 > _MISFIT * explained:
+    elif misfit > _GRID_ERROR and _MISFIT * random < 1 and not covered:
         doubts.append(
             f"no causal function fits the data{' with the given ' if limits else ''}"
             f"{' and '.join(limits)}: the fit is off by {100 * fit.misfit:.2g} %, far more than "
@@ -370,10 +417,12 @@ def _doubts(
         doubts.append(
             f"the data scatter {excess:.0f} times more than their error, which was raised"
         )
+    elif fit.misfit and not fit.spectrum.any():
+        doubts.append("no dependence on frequency stands above the noise, so Sigma is a constant")
     elif fit.misfit > _HIDDEN:
         doubts.append(
-            f"the noise is {100 * fit.misfit:.0f} % of the part of Sigma that varies, and hides "
-            "its spectrum; measure longer"
+            f"the fit is off by {100 * fit.misfit:.0f} % of the part of Sigma that varies: noise "
+            "hides the spectrum, or the data are not causal; measure longer"
         )
     if (given.mismatch > _MISFIT * fit.noise + _GRID_ERROR * size).any():
         doubts.append(
@@ -382,10 +431,10 @@ def _doubts(
         )
     if fit.misfit and n < _FEW and choices.error is None and choices.runs is None:
         doubts.append(f"{n} frequencies are too few to measure the noise; give more, or `error`")
-    if fit.misfit and choices.moments is None and max(c.extent for c in channels) > fit.w_n[-1]:
+    if fit.misfit and choices.moments is None and extent > fit.w_n[-1]:
         doubts.append(
-            f"the data end at w_n = {fit.w_n[-1]:.3g}, within the range of the spectrum, and do "
-            "not fix the static part; give more frequencies, or `moments`"
+            f"the data end at w_n = {fit.w_n[-1]:.3g}, before they fall off as 1 / w_n, and do "
+            "not fix the static part; give more frequencies or `moments`, or check the tail"
         )
     weight = np.linalg.eigvalsh(np.moveaxis(fit.spectrum, -3, -1) @ hat_weights(fit.w))
     if choices.moments is None and max(abs(weight - 1).max(), abs(fit.static).max()) < _CLOSE:

@@ -1,30 +1,61 @@
-"""What in Matsubara data is signal and what is noise: the noise's size, and the blocks above it."""
+"""What Matsubara data can tell: their noise, and the blocks and the detail that stand above it."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 from scipy import optimize, sparse
+from scipy.ndimage import median_filter
 from scipy.sparse.csgraph import connected_components
 
-from .._base.linalg import dagger
-from .entropy import grid, kernel, rows
+from .._base.linalg import dagger, hermitian_part
+from .._selfenergy.cauchy import hat_centers, hat_weights
+
+_STEP = 0.06  # of a grid in log|w|; the best data resolve five times less
+_NEAR_ZERO = 0.5  # a grid is even within this part of the lowest Matsubara frequency
+_FEATURES = 12  # widths to either side of zero; no data resolve that many
 
 _BIN, _NODES = 1.25, 5  # over this ratio of frequencies, so many values fix Sigma to 1e-7
 _ORDER = 6  # differences of this order in 1 / w_n remove a fitted tail, and nearly all of Sigma
 _QUIET = 30  # a drop in scatter that chance does not produce, and any tail fit exceeds
-_BEFORE = 8  # the differences from which the scatter before such a drop is taken
+_BEFORE = 8  # the neighbours from which the scatter to one side is taken
 
 PRECISION = 1e-6  # of Sigma's dynamic part: the least noise assumed, as a grid gives no more
 _REACH = 3  # beyond this multiple of the last frequency, weight acts nearly as a constant
-_PASSES = 3  # fit and noise depend on each other, and settle within this many rounds
+_PASSES = 2  # fit and noise depend on each other, and settle within this many rounds
 _POWERS = np.linspace(0, 1.5, 13)  # 0: even noise; 1/2: improved estimators; 1: Dyson's equation
 _OFFSETS = np.linspace(-2.5, 2.5, 11)  # of log(b^2), in standard deviations,
 _OFFSET_SPREAD = 1.5  # of this size: the hopping is within a few times the interaction
 _MAX_CORRELATION = 0.9  # neighbours more alike than this are one smooth error, not many
-_CHANCE = 3  # standard deviations beyond which a difference is not put down to noise
+_CHANCE = 3  # standard deviations beyond which a difference is not put down to noise,
+_SOUGHT = 5  # and the same where the basis or the pair was picked from many
 _SMOOTH = 10  # a spectrum shows in about this many smooth combinations of the data
 _DEGENERATE = 1e-6  # a relative gap between eigenvalues that rounding may have opened
+
+
+def grid(lowest: float, window: ArrayLike, step: float = _STEP) -> np.ndarray:
+    """Real frequencies that are even below `lowest` and logarithmic above, as the kernel is."""
+    ends = np.arcsinh(np.array(window) / (_NEAR_ZERO * lowest))
+    count = 2 * max(int((ends[1] - ends[0]) / (2 * step)), round(1 / step)) + 1
+    return _NEAR_ZERO * lowest * np.sinh(np.linspace(ends[0], ends[1], count))
+
+
+def kernel(w: np.ndarray, w_n: np.ndarray) -> np.ndarray:
+    """(n, n_w): the transform at i w_n of hats of unit weight, from their mean and variance."""
+    steps = np.pad(np.diff(w), 1, mode="edge")
+    variance = (steps[:-1] ** 2 + steps[:-1] * steps[1:] + steps[1:] ** 2) / 18
+    pole = 1 / (1j * w_n[:, None] - hat_centers(w))
+    return pole * (1 + variance * pole * pole)
+
+
+def rows(values: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """(n, ...) -> (2 n, ...): Re and Im in units of the error; Hermitian parts for matrices."""
+    scaled = (values.T / error).T
+    if values.ndim == 3:
+        return hermitian_part(np.concatenate([scaled, -1j * scaled]))
+    return np.concatenate([scaled.real, scaled.imag])
 
 
 class Nodes(NamedTuple):
@@ -32,7 +63,7 @@ class Nodes(NamedTuple):
 
     w: np.ndarray
     average: sparse.csr_matrix  # takes the data to these frequencies
-    count: np.ndarray  # the number of data that each is worth
+    worth: np.ndarray  # the number of data that each stands for
     measured: np.ndarray  # False in a tail that was replaced by a fit
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
@@ -42,12 +73,12 @@ class Nodes(NamedTuple):
     def variance(self, variance: np.ndarray) -> np.ndarray:
         """That of the values at the nodes, from that of the data."""
         result = self._replace(average=self.average.power(2))(variance)
-        repeats = 1 / (self.count * (self.average.power(2) @ np.ones(len(variance))))
+        repeats = 1 / (self.worth * (self.average.power(2) @ np.ones(len(variance))))
         return (result.T * repeats).T
 
     def spread(self, error: np.ndarray, w_n: np.ndarray) -> np.ndarray:
         """The independent errors of the data that would give this `error` at the nodes."""
-        return np.exp(np.interp(np.log(w_n), np.log(self.w), np.log(error * np.sqrt(self.count))))
+        return np.exp(np.interp(np.log(w_n), np.log(self.w), np.log(error * np.sqrt(self.worth))))
 
 
 def nodes(w_n: np.ndarray, weight: np.ndarray, n_measured: int) -> Nodes:
@@ -58,7 +89,7 @@ def nodes(w_n: np.ndarray, weight: np.ndarray, n_measured: int) -> Nodes:
     label = np.floor(np.log(w_n / w_n[0]) / np.log(_BIN))
     edges = np.union1d(np.flatnonzero(np.diff(label)) + 1, [0, n_measured, len(w_n)])
     points, averages = [], []
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+    for start, stop in pairwise(edges):
         w, root = w_n[start:stop], np.sqrt(weight[start:stop])
         if len(w) <= _NODES:
             points.append(w)
@@ -107,10 +138,16 @@ def count_measured(w_n: np.ndarray, data: np.ndarray) -> int:
     return int(found[-1]) if len(found) else len(w_n)
 
 
+def outliers(residual: np.ndarray) -> np.ndarray:
+    """Which of the positive `residual`, in units of the noise, stand far above their neighbours."""
+    around = median_filter(residual, 2 * _BEFORE + 1, mode="mirror")
+    return (residual > _CHANCE) & (residual > _SOUGHT * around)
+
+
 def variation(data: np.ndarray) -> float:
     """The size of the part of `data` that depends on frequency, in any basis."""
     change = np.abs(data - data[-1]).reshape(len(data), -1)
-    return float(np.sqrt((change**2).mean(axis=1).max())) + np.finfo(float).tiny
+    return float(np.sqrt((change**2).mean(axis=1).max())) + float(np.finfo(float).tiny)
 
 
 def remove_constant(values: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -137,18 +174,20 @@ def closest(w: np.ndarray, matrix: np.ndarray, y: np.ndarray, error: np.ndarray)
     length, size = np.linalg.norm(a, axis=0), np.linalg.norm(b) or 1.0
     found = optimize.nnls(a / length, b / size, maxiter=50 * len(w))[0]
     weights = found * size / length
-    # Two neighbouring hats are one pole, with its weight and position: two parameters still.
     active = np.column_stack([a[:, found > 0], rows(np.ones(len(y)), error)])
     u, s, _ = np.linalg.svd(active / np.linalg.norm(active, axis=0), full_matrices=False)
     leverage = (u[:, s > PRECISION * s[0]] ** 2).sum(axis=1)
     return Closest(w, weights, matrix @ weights, b - a @ weights, np.maximum(1 - leverage, 0))
 
 
-class Noise(NamedTuple):
-    """The error at each node, and where a causal function's weight must lie."""
+class Channel(NamedTuple):
+    """A scalar, causal element of Sigma at the nodes, its error, and where its weight must lie."""
 
+    values: np.ndarray
+    moments: np.ndarray  # those that are known
     error: np.ndarray
     excess: float  # the factor by which the errors that were given had to be raised
+    unfit: float  # the residual that no causal function removes, at w_n within the extent
     weight: float
     center: float
     width: float
@@ -158,10 +197,11 @@ class Noise(NamedTuple):
 def estimate(
     at: Nodes,
     y: np.ndarray,
+    moments: np.ndarray,
     floor: float,
     error: np.ndarray | None = None,
     deviations: np.ndarray | None = None,
-) -> Noise:
+) -> Channel:
     """The noise of the scalar `y`, from what no causal function fits.
 
     `error` is that given for the nodes, and `deviations` (n_nodes, m) are samples of the noise.
@@ -172,7 +212,7 @@ def estimate(
     matrix = kernel(w, at.w)
     if error is None:
         # A first guess that lets no noisy tail outweigh the low frequencies.
-        found = (1 + (at.w / at.w[len(at.w) // 4]) ** 2) / np.sqrt(at.count)
+        found = (1 + (at.w / at.w[len(at.w) // 4]) ** 2) / np.sqrt(at.worth)
         found *= max(floor, variation(y) * PRECISION)
         for _ in range(_PASSES):
             best = closest(w, matrix, y, found)
@@ -189,7 +229,9 @@ def estimate(
         freedom = best.freedom[use].sum()
         chi2 = (best.residual[use] ** 2).sum()
         excess = max(1, chi2 / (freedom + np.sqrt(2 * freedom) + 1)) ** 0.5
-    return Noise(found * excess, excess, *_outline(best, matrix, y, found, excess, at.w[0]))
+    outline = _outline(best, matrix, y, found, excess, at.w[0])
+    unfit = np.abs(_paired(best.residual) * found)[at.w <= outline[-1]]
+    return Channel(y, moments, found * excess, excess, np.sqrt(np.mean(unfit**2)), *outline)
 
 
 def _paired(values: np.ndarray) -> np.ndarray:
@@ -207,7 +249,7 @@ def _law(at: Nodes, dynamic: np.ndarray, samples: np.ndarray, freedom: np.ndarra
     typical = size.min() + (np.abs(dynamic) ** 2).max() ** 0.5 * at.w[np.abs(dynamic).argmax()]
     offsets = typical * np.exp(_OFFSET_SPREAD * _OFFSETS)
     log_shape = _POWERS[:, None, None] * np.log((size + offsets[:, None]) / typical)
-    log_shape -= np.log(at.count) / 2
+    log_shape -= np.log(at.worth) / 2
     power = (np.abs(samples[use]) ** 2).mean(axis=1) / 2
     if not power.any():
         return np.zeros(len(use))
@@ -255,7 +297,29 @@ def _outline(
 
 def _limit(freedom: float) -> float:
     """The largest chi^2 that noise is likely to give."""
-    return freedom + _CHANCE * np.sqrt(2 * freedom)
+    return freedom + _SOUGHT * np.sqrt(2 * freedom)
+
+
+def resolved(w: np.ndarray, kernel: np.ndarray, channels: list[Channel]) -> float:
+    """The |w| up to which the data fix features half as wide as the spectrum.
+
+    Before the data are known, the spectrum is uncertain by its mean height on that scale, and the
+    static part entirely. Resolved is where they halve that error bar, in every channel.
+    """
+    limit = np.abs(w).max()
+    for c in (c for c in channels if c.weight):
+        width = max(c.width, c.extent / 2)
+        x = w / (width / 2)
+        bumps = 0.5 ** (4 * (x[:, None] - np.linspace(-_FEATURES, _FEATURES, 8 * _FEATURES)) ** 2)
+        bumps /= np.linalg.norm(bumps[np.abs(x).argmin()]) or 1.0
+        a = rows(kernel * (c.weight / (4 * width) * hat_weights(w)), c.error) @ bumps
+        if not len(c.moments):
+            unit = rows(np.ones(len(c.error)), c.error)
+            a -= np.outer(unit, unit @ a) / (unit @ unit)
+        _, s, vt = np.linalg.svd(a, full_matrices=False)
+        known = (bumps @ vt.T) ** 2 @ (s**2 / (1 + s**2))
+        limit = np.abs(w[1 - known > 1 / 4]).min(initial=limit)
+    return float(limit) if limit > np.abs(w).min() else 0.0
 
 
 def smooth_parts(w_n: np.ndarray, data: np.ndarray, error: np.ndarray) -> np.ndarray:

@@ -196,12 +196,13 @@ def _chain_tree(chain: ClusterChain) -> Tree:
 
 def _block(tree: Mapping[str, Any]) -> Block:
     geometry, eta = _geometry(dict(tree["cluster"])), real_number(tree["eta"], "eta", at_least=0)
-    sectors = tuple(FORMS[sector["kind"]]._restored(sector, eta) for sector in tree["sigma"])
+    continuation = _continuation(tree["continuation"]) if "continuation" in tree else None
+    height = continuation.height(eta) if continuation else eta
+    sectors = tuple(FORMS[sector["kind"]]._restored(sector, height) for sector in tree["sigma"])
     expected = [(type(sectors[0]), geometry._sector_size)] * geometry._n_sectors
     if [(type(sector), sector.size) for sector in sectors] != expected:
         raise InputError("its self-energy does not fit its cluster")
     scheme, expansion = scheme_named(tree["scheme"]), _parameters(tree.get("expansion"))
-    continuation = _continuation(tree["continuation"]) if "continuation" in tree else None
     fit = continuation and continuation.fit
     report = _report(tree["report"], scheme=scheme.name, expansion=expansion, continuation=fit)
     screening = tree["screening"] if tree["format_version"] > 1 else _screening_of(tree["report"])
@@ -261,7 +262,7 @@ def _geometry(arguments: Tree) -> Geometry:
         spinful=bool(stored.get("spinful")),
     )
     arguments["nambu"] = bool(arguments["nambu"])
-    return _GEOMETRIES[arguments.pop("kind")](lattice, **arguments)
+    return _GEOMETRIES[arguments.pop("kind")]._restored(lattice, arguments)
 
 
 def _series(tree: Mapping[str, Any]) -> Hoppings:

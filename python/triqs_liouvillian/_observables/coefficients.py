@@ -66,6 +66,10 @@ def by_distance(block: Block) -> CoefficientsByDistance:
 def sigma_poles(block: Block, k: np.ndarray) -> Poles:
     """Sigma at the one point in `k`, before any broadening."""
     chain = _chain(block)
+    if block.scheme.members(block):
+        raise InputError(
+            f"scheme {block.scheme.name!r} is a mean of Green's functions; ask one of its `members()`"
+        )
     if not block.has_poles:
         raise InputError(
             "a continuous spectrum has no list of poles; give the self-energy as `Poles`, and "

@@ -34,14 +34,16 @@ _ARC_POINTS = 96  # Gauss-Legendre nodes; G is smooth away from the ends of the 
 _POLE_POINTS = 2001  # the line rises with its step, so any number resolves A
 
 
-def stability(blocks: Sequence[Block], w_max: float | None, ranks: Ranks = ALONE) -> float:
+def stability(
+    blocks: Sequence[Block], w_max: float | None, ranks: Ranks = ALONE, quiet: bool = False
+) -> float:
     """The largest distance, over blocks and probes, on a mesh. Warns above `STABILITY_LIMIT`."""
     figures = []
     for block in blocks:
         change, weight = _changes(block, _midpoints(block, "stability"), w_max, ranks)
         figures.append(float(change.sum(axis=1).max() / weight.sum()))
     worst = max(figures)
-    if worst > STABILITY_LIMIT:
+    if worst > STABILITY_LIMIT and not quiet:
         warn(
             f"the spectrum is not stable: a change that ought not to matter "
             f"changes it by {worst:.0%}",
@@ -208,7 +210,7 @@ def spectral_weight(block: Block, k: np.ndarray) -> np.ndarray:
 def _line(block: Block) -> tuple[np.ndarray, float]:
     """A sampled input's own grid; for poles one that spans them, high enough to resolve A."""
     if block.grid is not None:
-        return block.grid, block.eta
+        return block.grid, block.known_from
     edge = spectral_range(*pooled(block.sectors), 0.99) + block.energy_scale
     w = np.linspace(-1, 1, _POLE_POINTS) * edge
     return w, max(block.eta, 2 * (w[1] - w[0]))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base.errors import Choice, Message, warn
+from .._base.limits import TINY
 from .._base.linalg import eigenvalues
 from .._continuation.continued import Continuation
 from .._expansion.chain import ClusterChain
@@ -126,6 +127,8 @@ class Block:
     @property
     def known_from(self) -> float:
         """The Im z below which the self-energy is an extrapolation."""
+        if self.continuation:
+            return self.continuation.height(self.eta)
         return 0.0 if self.has_poles else self.eta
 
     @property
@@ -197,7 +200,7 @@ class Block:
     def reaching(self, z: np.ndarray) -> "Block":
         """The block itself, or its fit sampled again so low that `z` needs no extrapolation."""
         lowest = float(np.abs(z.imag).min())
-        if self.continuation is None or lowest >= self.eta:
+        if not self.continuation or self.continuation.height(lowest) >= self.known_from:
             return self
         return replace(self, eta=lowest).with_fit(self.continuation)
 
@@ -213,7 +216,7 @@ class Block:
         """The frequencies from which Sigma(z) follows: `z` itself if the input reaches there."""
         if self.beta is not None or (z.imag >= self.known_from).all():
             return z
-        return support(z, self.known_from)[0]
+        return support(self._lifted(z), self.known_from)[0]
 
     def propagator_at(self, z: np.ndarray) -> Propagator:
         """G and Sigma at the complex frequencies `z`, which include eta."""
@@ -226,12 +229,12 @@ class Block:
         free = Propagator(
             geometry.lattice, geometry._charges, self._damped(known), self.mu, momenta
         )
-        free = replace(free, causal=self.scheme.is_causal(self))
+        free = replace(free, causal=self.scheme.is_causal(self), atoms=geometry._atoms)
         found = self.scheme.propagator(self, known, free)
         if composite:
             return found
         if known is not z:
-            found = found.continued(z, self.known_from, self._damped(z))
+            found = found.continued(self._lifted(z), self.known_from, self._damped(z))
         if self.static is not None:
             found = found.shifted(self.static_shift)
         if self.unfold and geometry._enlargement:
@@ -270,6 +273,12 @@ class Block:
             "extrapolated"
         )
         return [Message(cause, SMALLER_ETA, expansion=Choice.CHAIN)]
+
+    def _lifted(self, z: np.ndarray) -> np.ndarray:
+        """`z`, but for continued data no nearer to the axis than their height."""
+        if self.continuation is None:
+            return z
+        return z.real + 1j * np.copysign(np.maximum(np.abs(z.imag), self.known_from), z.imag + TINY)
 
     def _damped(self, z: np.ndarray) -> np.ndarray:
         return z + 1j * np.where(z.imag < 0, -self.damping, self.damping)

@@ -133,7 +133,7 @@ def input_and_rebuilt(
         chain = _chain_for(block, z)
         return chain, sigma, chain.rebuilt(chain.ending(z), z), (0.0, 0.0)
     assert block.expansion is not None
-    grids, argument = as_continua(block.sectors, block.eta), z - 1j * block.eta
+    grids, argument = as_continua(block.sectors, block.eta), z - 1j * block.known_from
     found = continuum_chain(block.geometry, grids, block.expansion, argument, sigma, checked)
     return found[0], sigma[:, checked], *found[1:]
 
@@ -143,7 +143,7 @@ def _chain_for(block: Block, z: np.ndarray) -> ClusterChain:
     if block.has_poles:
         assert not isinstance(block.expansion, LogChain)
         return block.chain or lanczos_chain(block.geometry, block.sectors, block.expansion)
-    known = block.chain and block.chain.restricted(z - 1j * block.eta)
+    known = block.chain and block.chain.restricted(z - 1j * block.known_from)
     return known or input_and_rebuilt(block, z, slice(0))[0]
 
 

@@ -226,7 +226,7 @@ class Tabulated(SelfEnergy):
 
     def _joined(self: T, parts: Sequence[T]) -> T:
         size = sum(part.size for part in parts)
-        data = np.zeros((len(self._w), size, size), dtype=complex)
+        data = np.zeros((len(self._data), size, size), dtype=complex)
         start = 0
         for part in parts:
             rows = slice(start, start + part.size)

@@ -1,4 +1,4 @@
-"""Figures of the continued fraction: its coefficients, and the input that it gives back."""
+"""Figures of what stands in for the input: its continued fraction, or its continuation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,12 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._base.checks import finite_array
-from .._base.errors import InputError
-from .._base.linalg import norm
+from .._base.errors import Choice, InputError
+from .._base.linalg import hermitian_part, norm, trace
+from .._continuation.fit import Fit
 from .._expansion.log_chain import LogChain, scales
+from .._geometry.cluster import row_order
 from .._geometry.dca import DCA
 from .._result import Result
 from .._schemes.liouvillian import input_and_rebuilt
+from .._selfenergy.cauchy import hat_weights
+from .._selfenergy.poles import spectral_range
 from . import _canvas as canvas
 from ._canvas import color_map
 from ._curves import finish_curves, labelled_points, merged
@@ -144,11 +148,12 @@ def rebuilt(
     n, size = geometry._n_sectors, geometry._n_sectors * given.shape[-1]
     default = [(i, i) if n > 1 or log else (0, i) for i in range(min(size, 4))]
     pairs = np.atleast_2d(finite_array(default if elements is None else elements, "elements", int))
+    own = np.argsort(row_order(geometry._index, n, size))
     if (
         pairs.shape[1:] != (2,)
         or pairs.min() < 0
         or pairs.max() >= size
-        or np.diff(pairs % n).any()
+        or np.diff(own[pairs] % n).any()
     ):
         raise InputError(
             f"`elements` is {elements!r}, but must list pairs of indices from 0 to {size - 1}"
@@ -157,7 +162,10 @@ def rebuilt(
     if n == 1:
         given, again = (geometry._as_given(q).reshape(q.shape) for q in (given, again))
     both = np.stack([given, again])
-    curves = merged({rf"$\Sigma_{{{i},{j}}}$": both[:, i % n, :, i // n, j // n] for i, j in pairs})
+    row, sector = divmod(own, n)
+    curves = merged(
+        {rf"$\Sigma_{{{i},{j}}}$": both[:, sector[i], :, row[i], row[j]] for i, j in pairs}
+    )
 
     axes = _two_axes(ax)
     for one, factor, symbol in zip(axes, (1, 1j), (r"\mathrm{Re}", r"-\mathrm{Im}"), strict=True):
@@ -169,6 +177,74 @@ def rebuilt(
     finish_curves(axes[1], values, log, signed=values.min() < -1e-9 * np.abs(values).max())
     canvas.legend_beside(axes[1])
     return axes
+
+
+def continuation(
+    result: Any,
+    *,
+    w_range: Sequence[float] | None = None,
+    scale: str = "linear",
+    block: str | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """The Matsubara data with their fit, its residuals in units of the noise, and its spectrum.
+
+    The curves are the eigenvectors of Sigma at the lowest frequency, such as a plaquette's cluster
+    momenta. Frequencies at which the data do not resolve the spectrum have a grey ground.
+
+    Parameters
+    ----------
+    w_range, scale
+        Of the spectrum; as for `path`.
+    """
+    result, log = canvas.one_block(result, block), canvas.is_log(scale)
+    if (found := result._block.continuation) is None:
+        raise InputError(
+            "this result was not continued from Matsubara data; give $continuation",
+            continuation=Choice.MAXENT,
+        )
+    fit, iw = found.fit, 1j * found.fit.w_n
+    w = canvas.frequencies(result, w_range) if w_range else _spectrum_range(fit)
+    data = np.stack([sector._at(iw) for sector in found.sectors])
+    vectors = np.linalg.eigh(hermitian_part((1 + 2j) * (data[:, 0] - fit.static)))[1]
+    given, fitted, real = (
+        np.einsum("sai,swab,sbi->siw", vectors.conj(), q, vectors).reshape(-1, q.shape[1])
+        for q in (data, fit(iw), fit(w + 1j * result.eta))
+    )
+    axes = canvas.many_axes(ax, (1, 3), (9.6, 2.9)).ravel()[:3]
+    distinct = merged({str(n): curve for n, curve in enumerate(fitted)})
+    for color, name in enumerate(distinct):
+        n, style = int(name.split(",")[0]), {"color": f"C{color % 10}"}
+        axes[0].plot(iw.imag, -given[n].imag, "o", markersize=3, fillstyle="none", **style)
+        axes[0].plot(iw.imag, -fitted[n].imag, linewidth=1, **style)
+        off = ((given[n] - fitted[n]) / fit.noise)[: fit.n_used]
+        for part, marker in ((off.real, "+"), (off.imag, ".")):
+            axes[1].plot(iw.imag[: fit.n_used], part, marker, markersize=3.5, **style)
+        axes[2].plot(w, -real[n].imag, linewidth=1.2, **style)
+    _key(axes[0], {"data": {"marker": "o", "fillstyle": "none", "ls": ""}, "fit": {}})
+    _key(axes[1], {"Re": {"marker": "+", "ls": ""}, "Im": {"marker": ".", "ls": ""}})
+    axes[1].axhspan(-1, 1, color="0.9", zorder=0)
+    finish_curves(axes[2], -real.imag, log, signed=False)
+    for side in ((w[0], -fit.resolved), (fit.resolved, w[-1])):
+        if side[0] < side[1]:
+            axes[2].axvspan(*side, color="0.9", zorder=0)
+    symbol = r"$-\mathrm{Im}\,\Sigma(%s)$"
+    axes[0].set(xscale="log", xlabel=r"$\omega_n$", ylabel=symbol % r"i\omega_n")
+    axes[1].set(xscale="log", xlabel=r"$\omega_n$", ylabel="(data $-$ fit) / noise")
+    axes[2].set(xlim=(w[0], w[-1]), xlabel=r"$\omega$", ylabel=symbol % r"\omega")
+    return axes
+
+
+def _spectrum_range(fit: Fit) -> np.ndarray:
+    weights = hat_weights(fit.w) * trace(fit.spectrum).real.sum(axis=0)
+    edge = 1.1 * spectral_range(fit.w, weights, 0.99) if weights.any() else fit.w[-1]
+    return np.union1d(np.linspace(-edge, edge, 801), fit.w[np.abs(fit.w) < edge])
+
+
+def _key(ax: Axes, styles: dict[str, dict[str, Any]]) -> None:
+    for label, style in styles.items():
+        ax.plot([], [], color="k", markersize=4, linewidth=1, label=label, **style)
+    canvas.legend(ax)
 
 
 def _with_levels(result: Result) -> Result:
