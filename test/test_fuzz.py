@@ -1,4 +1,4 @@
-"""Seeded damage to jobs, archives and stored results ends in success or in `InputError`.
+"""Seeded damage to jobs, archives, stored results and data files ends in success or `InputError`.
 
 ``LIOUVILLIAN_FUZZ=20`` makes twenty times as many trials.
 """
@@ -8,6 +8,7 @@ import os
 import random
 import re
 import shutil
+from functools import partial
 
 import h5py
 import numpy as np
@@ -15,7 +16,8 @@ import pytest
 
 import reference
 from test_job import SAME_AS, job_text
-from triqs_liouvillian import InputError, load
+from test_readers import ARRAYS, DIMER, TEXTS, wannier_files
+from triqs_liouvillian import InputError, Lattice, load, load_sigma
 from triqs_liouvillian._base.parallel import ALONE
 from triqs_liouvillian._command.inspection import inspect
 from triqs_liouvillian._command.job_file import TABLES, read_job, tomllib
@@ -137,4 +139,74 @@ def test_stored_results(tmp_path):
             file.copy(rng.choice(list(file)), copy, "result")
         damage(path, "result", rng)
         outcomes.add(survives(lambda: load(path, "result").green([0.1, 0.2])))
+    assert outcomes == {True, False}
+
+
+CELLS = [b"", b"0", b"-1", b"7", b"0.5", b"1e999", b"1e308", b"9" * 30, b"nan", b"***", b"x", b"#"]
+CELLS += [b'"', b"(", b",", b";", b"\n", b"\0", b"\xff", b"1e-320", b"1 1", b"1j"]
+
+
+def spoilt(content, rng):
+    """`content` cut short, or with one line, word or byte changed."""
+    pieces = re.split(rng.choice([rb"(\n)", rb"(\s+)", rb"(\s+)", rb"(?s)(.)"]), content)
+    at = rng.randrange(len(pieces))
+    if rng.random() < 0.1:
+        return content[: rng.randrange(len(content))]
+    pieces[at] = rng.choice([rng.choice(CELLS), rng.choice(pieces), rng.randbytes(1)])
+    return b"".join(pieces)
+
+
+def names_a_line(function, *arguments, **options):
+    """Whether it succeeds. An error must name a line, unless it is about the whole file."""
+    try:
+        function(*arguments, **options)
+    except InputError as error:
+        whole = "no text|no primitive vectors|places the elements|before Re Sigma"
+        assert re.search(rf"', line \d+: |{whole}", str(error)), error
+        return False
+    return True
+
+
+def test_wannier90_files(tmp_path):
+    outcomes, files = set(), wannier_files()
+    for trial, rng in enumerate(trials(200)):
+        (folder := tmp_path / str(trial)).mkdir()
+        endings = [rng.choice(["_hr.dat", "_tb.dat"]), rng.choice([".wout", ".win"])]
+        endings += rng.sample(["_wsvec.dat", "_centres.xyz"], 1)
+        contents = {ending: files[ending].encode() for ending in endings}
+        hit = rng.choice(endings)
+        contents[hit] = spoilt(contents[hit], rng)
+        for ending, content in contents.items():
+            (folder / f"x{ending}").write_bytes(content)
+        outcomes.add(names_a_line(Lattice.from_wannier90, folder / "x"))
+    assert outcomes == {True, False}
+
+
+def test_text_columns(tmp_path):
+    outcomes, path = set(), tmp_path / "s.dat"
+    for rng in trials(300):
+        text = rng.choice(list(TEXTS.values()))
+        path.write_bytes(spoilt(text if isinstance(text, bytes) else text.encode(), rng))
+        outcomes.add(names_a_line(load_sigma, path, pattern=DIMER))
+    assert outcomes == {True, False}
+
+
+def test_arrays_and_their_options(tmp_path):
+    outcomes, values = set(), tomllib.loads(f"all = [{', '.join(TOML_VALUES)}]")["all"]
+    for rng in trials(150):
+        arrays, options = rng.choice(list(ARRAYS.values()))
+        action, path = rng.randrange(4), tmp_path / ("s.npy" if "" in arrays else "s.npz")
+        if action == 0:
+            arrays = {**arrays, rng.choice(list(arrays)): rng.choice(DATA[:19])}
+        np.save(path, arrays[""]) if "" in arrays else np.savez(path, **arrays)
+        if action == 1:
+            path.write_bytes(spoilt(path.read_bytes(), rng))
+        elif action == 2:
+            name = rng.choice(["key", "w", "beta", "pattern", "columns"])
+            options = {**options, name: rng.choice(values)}
+        elif action == 3 and "" not in arrays:
+            with h5py.File(path := tmp_path / "s.h5", "w") as file:
+                file.update(arrays)
+            damage(path, "/", rng)
+        outcomes.add(survives(partial(load_sigma, path, **options)))
     assert outcomes == {True, False}

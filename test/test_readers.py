@@ -1,10 +1,13 @@
 """Wannier90's files, and self-energies in text, NumPy and plain HDF5 files."""
 
+import io
+
+import h5py
 import numpy as np
 import pytest
 
 import reference
-from triqs_liouvillian import InputError, Lattice, LiouvillianWarning, load, save
+from triqs_liouvillian import InputError, Lattice, LiouvillianWarning, load, load_sigma, save
 
 CELL = np.array([[3.0, 0, 0], [1, 4, 0], [0, 0, 9]])
 CENTRES = np.array([[0, 0, 0.5], [1.5, 0, -0.5]])
@@ -159,3 +162,181 @@ def test_triqs_reads_a_saved_lattice(tmp_path):
         found = archive["lattice"]
     assert isinstance(found, TBLattice)
     assert np.allclose(found.fourier(K * [1, 1, 0]), lattice.fourier(K[:, :2]))
+
+
+WN, W = np.pi * (2 * np.arange(12) + 1) / 12.5, np.linspace(-5.5, 5.5, 12)
+DIMER = [[1, 2], [2, 1]]
+
+
+def dimer(z):
+    """(n_w, 2, 2), with the elements `DIMER`."""
+    even, odd = 2 / (z - 1), 2 / (z + 2)
+    return np.stack([2 + even + odd, even - odd], axis=1)[:, np.array(DIMER) - 1]
+
+
+SIGMA = dimer(1j * WN)
+TABLE = np.c_[WN, SIGMA[:, 0].copy().view(float)]
+
+
+def table_text(table=TABLE, fmt="%.9e", **options):
+    np.savetxt(text := io.StringIO(), table, fmt, **options)
+    return text.getvalue()
+
+
+@pytest.fixture
+def text(tmp_path):
+    def text(content, **options):
+        (tmp_path / "s.dat").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        return load_sigma(tmp_path / "s.dat", **{"pattern": DIMER, **options})
+
+    return text
+
+
+def assert_is_sigma(found):
+    assert found.beta == 12.5
+    assert np.allclose(found.w[-12:].imag, WN) and np.allclose(found.data[-12:], SIGMA)
+
+
+PLAIN, SWAPPED = table_text(), TABLE[:, [0, 2, 1, 4, 3]]
+TEXTS = {
+    "plain": PLAIN,
+    "titles": f"U = 5.0, beta = 12.5\n12 2\n\nwn ReS11 ImS11 ReS12 ImS12\n{PLAIN}\n# end\n",
+    "windows": ("# é\n" + PLAIN).replace("\n", "\r\n").encode("utf-16"),
+    "code page": ("! é\n" + PLAIN).replace("\n", " % \r").replace("%", "!").encode("cp1252"),
+    "fortran": PLAIN.replace("e", "D").replace(" -", "-"),
+    "fortran's complex": table_text(fmt="%.9f (%.9f,%.9f) (%.9f, %.9f)"),
+    "pandas": "0,1,2,3,4\n" + table_text(delimiter=","),
+    "spreadsheet": table_text(delimiter=";", newline=";\n").replace(".", ",") + ";;;;;\n",
+    "decimal commas": table_text(delimiter="\t").replace(".", ","),
+    "quoted": table_text(fmt='"%.9f"', delimiter=";").replace(".", ",").replace(";", ","),
+    "a column of words": PLAIN.replace("\n", " up\n"),
+    "complex": table_text(np.c_[1j * WN, SIGMA[:, 0]]),
+    "Im first, as labelled": table_text(SWAPPED, header="w Im(S1) Re(S1) Im(S2) Re(S2)"),
+    "all Re first": table_text(TABLE[:, [0, 1, 3, 2, 4]], header="w re_1 re_2 im_1 im_2"),
+    "both signs": table_text(np.r_[TABLE, TABLE * [-1, 1, -1, 1, -1]]),
+    "descending, few digits": table_text(TABLE[::-1], ["%.3f"] + ["%.9f"] * 4),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_text_however_it_was_saved(text, name):
+    assert_is_sigma(text(TEXTS[name]))
+
+
+def test_text_with_indices_errors_or_no_frequencies(text):
+    n = np.arange(12)
+    assert_is_sigma(text(table_text(np.c_[n, TABLE[:, 1:]]), beta=12.5))
+    assert_is_sigma(text(table_text(TABLE[:, 1:]), beta=12.5))
+    assert_is_sigma(text(table_text(np.c_[n, SWAPPED, n * np.nan]), columns=[2, 4, 3, 6, 5]))
+    assert text(table_text(TABLE[[1, 2, 7]]), beta=12.5).n.tolist() == [1, 2, 7]
+
+
+def test_an_even_real_grid_is_no_matsubara_grid(text):
+    sigma = dimer(W + 0.5j)
+    found = text(table_text(np.c_[W, sigma.reshape(12, 4).copy().view(float)]), pattern=None)
+    assert np.array_equal(found.w, W) and np.allclose(found.data, sigma)
+
+
+def test_patterns(text):
+    a, b = SIGMA[:, 0].T
+    assert np.allclose(text(PLAIN, pattern="diagonal").data[:, 1], np.c_[0 * a, b])
+    assert np.allclose(text(PLAIN, pattern=[[1, -2], [0, 1]]).data[:, :, 1], np.c_[-b, a])
+    full = table_text(np.c_[TABLE, TABLE[:, 3:] / 2, TABLE[:, 1:3]])
+    assert np.allclose(text(full, pattern="by_column").data[:, 1, 0], b)
+    with pytest.warns(LiouvillianWarning, match="row by row"):
+        assert np.allclose(text(full, pattern=None).data[:, 0, 1], b)
+
+
+def with_cell(row, column, cell):
+    lines = [line.split() for line in PLAIN.splitlines()]
+    lines[row][column] = cell
+    return "# title\n" + "".join(" ".join(line) + "\n" for line in lines)
+
+
+REFUSED = {
+    "line 12: .* has 3 column.*truncated": (PLAIN[:-35], {}),
+    "line 5: column 3 holds '\\*\\*'": (with_cell(3, 2, "**"), {}),
+    "line 2: column 1 holds 'NaN'": (with_cell(0, 0, "#REF!"), {}),
+    "line 2: .* has 6 column": (with_cell(0, 0, "about 0.25"), {}),
+    "line 1: column 2 holds 'nan'": ("0.01 nan nan nan nan\n" + PLAIN, {}),
+    "line 3: column 2 holds '2.1\\(3\\)'": (with_cell(1, 1, "2.1(3)"), {}),
+    "line 6: 2.4 is no Matsubara": (with_cell(4, 0, "2.4"), {}),
+    "line 13: the frequency 0.251327 comes again": (PLAIN + PLAIN, {}),
+    "no Matsubara frequency of beta = 13": (PLAIN, {"beta": 13}),
+    "are integers, from 1": (table_text(np.c_[1:13, TABLE[:, 1:]]), {"beta": 12.5}),
+    "line 1: there are 6 column": (table_text(np.c_[0:12, TABLE]), {"beta": 12.5}),
+    "fill no square matrix": (PLAIN, {"pattern": None}),
+    "places the elements \\[1\\]": (PLAIN, {"pattern": [[0, 1], [1, 0]]}),
+    "has the columns 1 to 5": (PLAIN, {"columns": [0, 1, 2]}),
+    "Im Sigma before Re.*\\[1, 3, 2, 5, 4\\]": (table_text(SWAPPED), {}),
+    "line 3: .* out of order": (
+        table_text(np.c_[W[[0, 2, 1, *range(3, 12)]], -(W**2), -(W**2)]),
+        {"pattern": None},
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_what_is_damaged_or_ambiguous_is_named(text, message):
+    content, options = REFUSED[message]
+    with pytest.raises(InputError, match=message):
+        text(content, **options)
+
+
+def test_doubts_about_a_table(text):
+    with pytest.warns(LiouvillianWarning, match="line 12: .*truncated within its last number"):
+        text(PLAIN[:-5])
+    with pytest.warns(LiouvillianWarning, match="only the first tends to zero"):
+        text(table_text(SWAPPED - [0, 0, 9, 0, 0]))
+
+
+BOTH_SIGNS = np.r_[SIGMA[::-1].conj(), SIGMA]
+PAIRED = SIGMA[..., None].view(float)
+ARRAYS = {
+    "table": ({"": TABLE}, {"pattern": DIMER}),
+    "table by row": ({"": TABLE.T}, {"pattern": DIMER}),
+    "complex table": ({"": np.c_[WN, SIGMA[:, 0]]}, {"pattern": DIMER}),
+    "matrices": ({"": BOTH_SIGNS}, {"beta": 12.5}),
+    "one spin": ({"": np.array([0 * SIGMA, SIGMA])}, {"key": "[1]", "w": WN}),
+    "found by itself": ({"iw": 1j * WN, "Sigma": SIGMA, "G": SIGMA / 2, "beta": 12.5}, {}),
+    "without names": ({"arr_0": WN, "arr_1": SIGMA.T}, {}),
+    "indices": ({"n": np.arange(12), "s": PAIRED, "beta": 12.5}, {}),
+    "Re and Im": ({"w": WN, "a": SIGMA.real, "b": SIGMA.imag}, {"key": ["a", "b"]}),
+    "fields": ({"s": SIGMA.copy().view([("re", float), ("im", float)]), "T": 12.5}, {"beta": "T"}),
+    "orbital, spin, orbital, spin": (
+        {"siw": np.einsum("wab,st->asbtw", BOTH_SIGNS, np.eye(2)), "x": np.r_[-WN[::-1], WN]},
+        {"key": "siw[:, 1, :, 1]", "w": "x"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_arrays(tmp_path, name):
+    arrays, options = ARRAYS[name]
+    if "" in arrays:
+        np.save(tmp_path / "s.npy", arrays[""])
+    else:
+        np.savez_compressed(tmp_path / "s.npz", **arrays)
+        with h5py.File(tmp_path / "s.h5", "w") as file:
+            file.update(arrays)
+    for path in tmp_path.iterdir():
+        assert_is_sigma(load_sigma(path, **options))
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"w": WN, "sigma_up": SIGMA, "sigma_dn": SIGMA}, "name the self-energy with `key=`"),
+        ({"s": SIGMA}, "has no frequencies"),
+        ({"w": WN, "omega": W, "s": SIGMA}, "name one with `w=`"),
+        ({"w": WN, "s": np.array([SIGMA] * 3)}, "take one spin or iteration"),
+        ({"w": WN, "s": SIGMA * np.nan}, "NaN"),
+        ({"s": np.array({"up": SIGMA})}, "Python objects"),
+    ],
+)
+def test_arrays_that_leave_a_doubt(tmp_path, arrays, message):
+    np.savez(tmp_path / "s.npz", **arrays)
+    with pytest.raises(InputError, match=message):
+        load_sigma(tmp_path / "s.npz")

@@ -15,6 +15,7 @@ from ._geometry.lattice import Lattice
 from ._interpolate import interpolate
 from ._io import wannier90 as _wannier90  # noqa: F401  (it serves `Lattice.from_wannier90`)
 from ._io.archive import load, save, save_wk
+from ._io.arrays import load_sigma
 from ._maxent import MaxEnt
 from ._result import Result
 from ._selfenergy.fraction import ContinuedFraction, LatticeFraction
@@ -46,6 +47,7 @@ __all__ = [
     "compare",
     "interpolate",
     "load",
+    "load_sigma",
     "save",
     "save_wk",
     "scan",

@@ -17,7 +17,11 @@ from .hdf5 import require_file
 _BYTES_HELD = 8  # of memory for each byte of a file: its text, its lines and its numbers
 _SHOWN = 40  # characters of a line or a cell in a message
 _PACKED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04")
-_COMMENT = re.compile(r"(?:[#!]|//|^[ \t]*[%@&]).*", re.MULTILINE)
+_COMMENT = re.compile(r"(?:[#!]|//|^[ \t]*[%@&`]).*", re.MULTILINE)
+#: What a spreadsheet writes in place of a number, which must not pass for a comment.
+_FAILED = re.compile(r"#(?:N/A|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)")
+#: Those round one number stay, to be refused: they mark an error bar, or an accountant's minus.
+_BRACKETS = re.compile(r"(\([\d.]+\))|[()\[\]{}\"'|]")
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": "", "\ufeff": ""})
 _DECIMAL_COMMAS = re.compile(r"(?:[-+]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?(?:\s+|$)){2,}")
 #: Fortran's fixed widths leave no space before a sign, and Python writes none in 1.0-2.0j.
@@ -67,7 +71,7 @@ def cells_of(line: str) -> list[str]:
         with suppress(csv.Error):
             quoted = next(csv.reader([re.sub(r'"\s+"', '","', line)], skipinitialspace=True))
             line = ",".join(cell if "." in cell else cell.replace(",", ".") for cell in quoted)
-    line = _JOINED.sub(" ", re.sub(r"[()\[\]{}\"'|]", " ", line)).strip(", \t")
+    line = _JOINED.sub(" ", _BRACKETS.sub(lambda found: found[1] or " ", line)).strip(", \t")
     return re.split(r"\s*,\s*|\s+", line) if line else []
 
 
@@ -84,7 +88,7 @@ class Lines:
 
     def __init__(self, path: str) -> None:
         self.path, self.text = path, read_text(path)
-        lines = _COMMENT.sub("", self.text).split("\n")
+        lines = _COMMENT.sub("", _FAILED.sub("NaN", self.text)).split("\n")
         self._numbers = [n for n, line in enumerate(lines) if line.strip(' \t\f\xa0,;"')]
         self._lines = [lines[n] for n in self._numbers]
 
@@ -105,6 +109,11 @@ class Lines:
         if count > len(self):
             cure = "copy it again, or wait until it is written"
             raise self.error(count, f"the file is truncated, and ends before {what}", cure)
+
+    def above(self, index: int) -> str:
+        """The nearest line with letters above this one, be it a comment: a table's labels."""
+        before = self.text.split("\n", self._numbers[index])[:-1]
+        return next((line for line in reversed(before) if re.search("[A-Za-z]", line)), "")
 
     def cells(self, index: int) -> list[str]:
         """The entries of a line."""
