@@ -14,11 +14,13 @@ import pytest
 import reference
 from test_archive_read import put, put_gf
 from test_job import job_text
+from test_readers import PLAIN
 from triqs_liouvillian import CDMFT, InputError, __version__, interpolate, load
 from triqs_liouvillian._command import run as runner
 from triqs_liouvillian._command.job_file import Job, tomllib
 from triqs_liouvillian._command.main import _tell, main
 from triqs_liouvillian._io import triqs_layout
+from triqs_liouvillian._io.hdf5 import write_value
 
 PLAQUETTE = """
 [input]
@@ -74,6 +76,7 @@ def test_plaquette_job_from_another_directory(tmp_path, command):
     assert np.allclose(data.swapaxes(0, 1), expected.self_energy(k), rtol=1e-12)
     assert np.allclose(found["result"]["up"].green(k), expected.green(k), rtol=1e-12)
     assert "input rebuilt to" in out and "stability" in out
+    assert "electrons a unit cell" in out and "estimated error" in out
     assert found["report"] in out
 
 
@@ -86,7 +89,7 @@ def test_unstable_result_warns_with_advice(tmp_path, command):
     status, out, err = command("run", write_job(tmp_path, job_text(changes), "plaquette_doped"))
     assert status == 0 and "for |w| <= 1" in out
     assert all(line.startswith("warning: ") for line in err.splitlines())
-    assert "not stable" in err and 'expansion = "logchain"' in err
+    assert "too faint to show" in err and 'expansion = "logchain"' in err
 
 
 def test_wrong_site_order_is_corrected_in_the_words_of_a_job(tmp_path, command):
@@ -240,6 +243,120 @@ def test_inspect_undoes_the_orbital_order_of_solid_dmft(command):
     basis = np.array(tomllib.loads(text)["input"]["basis"]["up"])
     assert np.array_equal(basis @ np.diag([1, 2, 0]) @ basis.T, np.diag([0, 1, 2]))
     assert "solver's own frame" in text
+
+
+def put_sigma(file, path, static=2.0, real=False, names=("up_0", "down_0")):
+    """A BlockGf of ``static + 1 / z``."""
+    z = np.linspace(-9, 9, 40) + 1j if real else 1j * np.pi * (2 * np.arange(-20, 20) + 1) / 10
+    mesh = {"min": -9.0, "max": 9.0} if real else {"beta": 10.0, "statistic": "F"}
+    group = put(file, path, "BlockGf", block_names=np.array(names, "S"))
+    for name in names:
+        kind = "MeshReFreq" if real else "MeshImFreq"
+        put_gf(group, name, (static + 1 / z)[:, None, None], kind, size=40, **mesh)
+
+
+@pytest.fixture
+def drafted(command):
+    """Writes the self-energies and the other entries. Returns the drafted job, and its text."""
+
+    def drafted(sigmas, entries, **options):
+        with h5py.File("in.h5", "w") as file:
+            for path in sigmas:
+                put_sigma(file, path, **options)
+            for path, value in entries.items():
+                write_value(file, path, value)
+        text = command("inspect", "in.h5")[1]
+        return tomllib.loads(text), text
+
+    return drafted
+
+
+@pytest.mark.parametrize(
+    ("sigma", "mu"),
+    [
+        ("Sigma_iw-{}", "mu-{}"),
+        ("Sigma_iw_{:03}", "mu_{:03}"),
+        ("it={}/Sigma_iw", "it={}/mu"),
+        ("{}/Sigma_imp_list/0", "{}/mu"),
+        ("DMFT_results/it_{}/Sigma_freq_0", "DMFT_results/it_{}/chemical_potential_post"),
+        ("DMFT_results/Iterations/Sigma_it{}", "DMFT_results/Iterations/chemical_potential{}"),
+    ],
+)
+def test_inspect_takes_the_last_iteration(drafted, sigma, mu):
+    numbers = (0, 9, 10)
+    sigmas = ["Sigma_initial", *map(sigma.format, numbers)]
+    job, text = drafted(sigmas, {mu.format(n): 0.1 * n for n in numbers})
+    assert (job["input"]["sigma"], job["input"]["mu"]) == (sigma.format(10), mu.format(10))
+    assert "CHECK: the highest number of 3" in text
+
+
+def test_inspect_gets_past_a_stored_solver(drafted, monkeypatch):
+    monkeypatch.setattr("triqs_liouvillian._command.inspection._MOST_ENTRIES", 20)
+    last, solver = "DMFT_results/last_iter", "DMFT_input/solver/it_1"
+    sigmas = [f"{solver}/Sigma_w", f"{last}/G_aux_for_Sigma_maxent_0", f"{last}/Sigma_maxent_0"]
+    job, text = drafted(sigmas, {f"{solver}/A": list(range(30))}, real=True)
+    assert job["input"]["sigma"] == sigmas[-1] and "not looked at" in text
+
+
+def test_inspect_knows_solid_dmft(drafted):
+    last = "DMFT_results/last_iter"
+    entries = {
+        f"{last}/chemical_potential_post": 1.0,
+        f"{last}/DC_pot": [{"up": np.eye(1), "down": np.eye(1)}] * 3,
+        "DMFT_results/iteration_count": 8,
+        "DMFT_input/general_params": {"eta": 0.1, "h_field": 0.25, "h_field_it": -1},
+        "DMFT_input/solver_params": [
+            {"type": "cthyb", "idx_impurities": [0]},
+            {"type": "hubbardI", "idx_impurities": [1]},
+        ],
+        "dft_input": {"inequiv_to_corr": [0, 2], "density_required": 9.0, "charge_below": 6.0},
+        "dft_misc_input/dft_fermi_energy": 12.0,
+    }
+    job, text = drafted([f"{last}/Sigma_Refreq_1"], entries, real=True)
+    found = job["input"]
+    assert found["mu"] == {"up": 1.25, "down": 0.75} and found["includes_eta"]
+    assert (found["double_counting"], found["filling"]) == (f"{last}/DC_pot/2", 3)
+    assert found["blocks"] == {"up": ["up_0"], "down": ["down_0"]}
+    assert '# fermi_energy = "dft_misc_input/dft_fermi_energy"' in text
+    entries["DMFT_input/general_params"]["h_field_it"] = 3
+    job, text = drafted([f"{last}/Sigma_Refreq_{n}" for n in (0, 1)], entries, real=True)
+    assert job["input"]["mu"].endswith("_post") and "includes_eta" not in job["input"]
+    assert "Pade" in text and "one of 2 correlated shells" in text
+
+
+def test_inspect_knows_dft_tools_and_its_moments(drafted):
+    moments = dict.fromkeys(["up_0", "down_0"], np.array([[[2.0]], [[1.0]]]))
+    entries = {"chemical_potential": 1.0, "dc_imp": [{"up": np.eye(1), "down": np.eye(1)}]}
+    job, _ = drafted(["dmft_output/Sigma_iw"], {"user_data": entries, "Sigma_moments": moments})
+    assert job["input"]["mu"] == "user_data/chemical_potential" and job["continuation"] == {}
+    assert job["input"]["double_counting"] == "user_data/dc_imp/0"
+    job, _ = drafted(["Sigma_iw"], {"Sigma_moments": moments})
+    assert job["continuation"] == {"moments": "Sigma_moments"} and job["input"]["eta"] == 0.01
+
+
+def test_inspect_adds_a_static_part_only_where_sigma_lacks_it(drafted, command, tmp_path):
+    static, taken_off = [2 * np.eye(1), 3 * np.eye(1)], [0.5 * np.eye(1)] * 2
+    job, _ = drafted(["Sigma_iw"], {"Sigma_iw_static": static, "Sigma_dc": taken_off}, static=2.5)
+    assert "static" not in job["input"]
+    assert job["input"]["double_counting"] == {"up": 0.5, "down": 0.5}
+    entries = {"mu": 2.0, "Sigma_hartree_list": [static], "Sigma_dc_list": [taken_off]}
+    _, text = drafted(["0/Sigma_imp_list/0"], {f"0/{k}": v for k, v in entries.items()}, static=0)
+    text = text.replace("[continuation]", '[interpolation]\nscheme = "sigma"').replace(
+        "\neta", "\n#"
+    )
+    text += "[lattice]\nunits = [[1]]\nhoppings = {1 = -1, -1 = -1}"
+    (tmp_path / "job.toml").write_text(text, encoding="utf-8")
+    assert command("run", "job.toml")[::2] == (0, "")
+    result = load("in_lattice.h5", "result")
+    found = [result[spin].self_energy([0]).real.mean() for spin in ("up", "down")]
+    assert found == pytest.approx([1.5, 2.5])
+
+
+def test_inspect_drafts_a_job_for_a_table(command, tmp_path):
+    (tmp_path / "s.dat").write_text(PLAIN)
+    status, text, _ = command("inspect", "s.dat")
+    assert status == 0 and "2 complex element(s) at 12 frequencies" in text and "12.5" in text
+    assert set(tomllib.loads(text)) == {"input", "cluster", "continuation", "output"}
 
 
 def test_a_job_can_ask_for_every_figure(tmp_path):

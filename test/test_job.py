@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import reference
+from test_readers import wannier_files
 from triqs_liouvillian import (
     CDMFT,
     DCA,
@@ -135,6 +136,9 @@ SAME_AS = {
         "d": dimer(lattice=peierls(-2)),
     },
     "cluster.cell = [[2]]; output.unfold = true": lambda: dimer(cluster={"cell": [[2]]}).unfolded(),
+    "input.static = 0.5; cluster.supercell = 2": lambda: dimer(mu=2),
+    "-input.lattice; lattice.units = [[1]]; lattice.hoppings = {1 = -1, -1 = -1};"
+    'lattice.fermi_energy = "mu"; input.mu = 0': dimer,
     "output.w = [-1, 0, 1]": lambda: dimer(w=[-1, 0, 1]),
     "output.matsubara = {beta = 10, n_iw = 3}": lambda: dimer().matsubara(10, 3),
     "output.matsubara = {beta = 10, n_iw = 3}; -output.w": lambda: dimer().matsubara(10, 3),
@@ -189,6 +193,40 @@ def test_g_and_g0_in_place_of_sigma(tmp_path, run, includes_eta):
     assert_written(tmp_path, dict.fromkeys(["up", "down"], dimer(sigma)))
 
 
+def test_files_in_place_of_an_archive(tmp_path, run):
+    sigma = sampled()["up"]
+    np.savetxt(tmp_path / "up.dat", np.c_[sigma.w, sigma.data[:, 0].copy().view(float)])
+    np.savez(tmp_path / "down.npz", w=sigma.w, sigma=sigma.data)
+    changes = (
+        "-input.archive; -input.lattice; input.mu = 2.5; lattice.units = [[1]];"
+        "lattice.hoppings = {1 = -1, -1 = -1}; -input.sigma; input.sigma.down = 'down.npz';"
+        "input.sigma.up = {File = 'up.dat', pattern = [[1, 2], [2, '1']]}"
+    )
+    assert run(job_text(changes)) == (0, "")
+    assert_written(tmp_path, dict.fromkeys(["down", "up"], dimer(sigma)))
+    status, error = run(job_text(changes + "; output.archive = 'up.dat'; output.overwrite = true"))
+    assert status == 1 and "is the input" in error
+
+
+def test_arrays_in_the_archive(tmp_path, run):
+    changes = "input.sigma = {key = 'Sigma_w/up/data', w = {min = %r, max = %r, n = %d}}"
+    sigma = sampled()["up"]
+    assert run(job_text(changes % (*sigma.w[[0, -1]].tolist(), len(sigma.w)))) == (0, "")
+    assert_written(tmp_path, dimer(sigma))
+
+
+def test_wannier90_and_the_stated_filling(tmp_path, run):
+    (tmp_path / "x_tb.dat").write_text(wannier_files()["_tb.dat"])
+    changes = (
+        "-input.lattice; lattice.wannier90 = 'x_tb.dat'; lattice.units = [[1]]; input.filling = 2;"
+        "input.sigma = {energies = [-3, 3], couplings = [[1, 0], [0, 1]]}; cluster.supercell = 1;"
+        "input.mu = 0; output.overwrite = true"
+    )
+    assert "but `filling` is 2.00; check `mu`, `fermi_energy`" in run(job_text(changes))[1]
+    assert run(job_text(changes + "; lattice.fermi_energy = 7.5")) == (0, "")
+    assert load(tmp_path / "out.h5", "result").cluster.lattice.hoppings[0,][0, 0] == -0.5
+
+
 def test_output_into_a_group_of_the_input(tmp_path, run):
     text = job_text('output.archive = "in.h5"; output.group = "Runs/é 1"; output.order = "kw"')
     assert run(text) == (0, "")
@@ -231,6 +269,10 @@ MISTAKES = {
     "input.MU = 3": "gives `mu` twice",
     "-input.mu": "[input] lacks `mu`",
     "-input.sigma": "no self-energy",
+    "-input.archive": "[input] lacks `archive`",
+    'input.sigma = {file = "in.h5", patern = 1}': "did you mean 'pattern'",
+    'input.sigma = {key = "Sigma_w"}': "is a group, and no array",
+    '-input.lattice; lattice.wannier90 = "x_hr.dat"': "there is no file",
     "-input.lattice": "exactly one lattice",
     "-cluster.supercell": "lacks `supercell`",
     "-output.w": "set `w = {min",

@@ -1,10 +1,12 @@
 """Other projects' archives: each opens, and either interpolates or says why not."""
 
+import re
+
 import numpy as np
 import pytest
 
 import reference
-from triqs_liouvillian import CDMFT, Lattice, Matsubara, interpolate, load
+from triqs_liouvillian import CDMFT, Lattice, Matsubara, interpolate, load, load_sigma
 from triqs_liouvillian._command.main import main
 
 STEPS = [(1, 0), (-1, 0), (0, 1), (0, -1)]
@@ -16,7 +18,7 @@ def completed(tmp_path, capsys):
 
     def completed(name, orbitals=1, edit=lambda text: text):
         assert main(["inspect", str(reference.public(name))]) == 0
-        text = edit(capsys.readouterr().out).replace("kmesh = 32", "kmesh = 2\nstability = false")
+        text = re.sub("kmesh = .*", "kmesh = 2\nstability = false", edit(capsys.readouterr().out))
         hopping = (-0.25 * np.eye(orbitals)).tolist()
         text += "[lattice]\nunits = [[1, 0], [0, 1]]\n[lattice.hoppings]\n"
         text += "".join(f'"{step}" = {hopping}\n' for step in STEPS)
@@ -74,25 +76,26 @@ def test_legacy_layout_warns_of_its_narrow_window(completed):
     assert "cuts off spectral weight" in err
 
 
-def test_matsubara_blocks_need_a_traditional_scheme(completed):
+def test_unnamed_matsubara_blocks(completed):
     def filled(text):
         return text.replace("# mu =", "mu =").replace("# sigma =", "sigma =")
 
-    name = "block_gf_scalar.h5"
-    found, err = completed(name, edit=lambda text: filled(text).replace("cumulant", "liouvillian"))
-    assert found is None and "continue it analytically" in err
-    assert list(completed(name, edit=filled)[0]["G_wk"]) == ["0", "1"]
+    assert list(completed("block_gf_scalar.h5", edit=filled)[0]["G_wk"]) == ["0", "1"]
 
 
-def test_text_files_are_no_archives_and_interpolate_as_arrays(capsys):
+def test_modest_gives_its_last_iteration_on_the_real_axis(completed):
+    result = completed("modest_checkpoint.h5")[0]["result"]["up"]
+    assert result.mu == reference.read(reference.public("modest_checkpoint.h5"), "it=10/mu")
+    assert not np.iscomplexobj(result.w)
+
+
+def test_text_columns_give_the_solvers_green_function():
     files = [reference.public(f"cdmft_2x2_matsubara_{name}.dat") for name in ("sigma", "green")]
-    assert main(["inspect", str(files[0])]) == 1
-    assert "no HDF5 file" in capsys.readouterr().err
-    sigma, green = (np.loadtxt(file)[:4, 1:].copy().view(complex) for file in files)
+    pattern = [[1, 2, 2, 3], [2, 1, 3, 2], [2, 3, 1, 2], [3, 2, 2, 1]]
+    sigma, green = (load_sigma(file, pattern=pattern) for file in files)
     hoppings = {(x, y): 0.3 for x in (1, -1) for y in (1, -1)} | dict.fromkeys(STEPS, -1)
     hoppings |= {(2 * x, 2 * y): -0.2 for x, y in STEPS}
     cluster = CDMFT(Lattice(np.eye(2), hoppings), [(2, 0), (0, 2)])
-    distance = np.abs(cluster.sites[:, None] - cluster.sites).sum(axis=-1)
-    result = interpolate(Matsubara(50, sigma[:, distance]), cluster, mu=2.5, scheme="green")
+    result = interpolate(Matsubara(sigma.beta, sigma.data[:4]), cluster, mu=2.5, scheme="green")
     k = np.indices((160, 160)).reshape(2, -1).T / 160
-    assert np.abs(result.green(k).mean(axis=0).ravel() - green[:, 0])[1:].max() < 1e-4
+    assert np.abs(result.green(k).mean(axis=0).ravel() - green.data[:4, 0, 0])[1:].max() < 1e-4

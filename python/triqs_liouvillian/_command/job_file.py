@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from inspect import signature
 from typing import Any
 
-import h5py
-
 from .._base.checks import suggestion
 from .._base.errors import InputError
 from .._base.limits import MAX_JOB_BYTES, within_limit
@@ -18,6 +16,7 @@ from .._expansion.lanczos import Chain
 from .._expansion.log_chain import LogChain
 from .._geometry.cdmft import CDMFT
 from .._geometry.dca import DCA
+from .._io.columns import binary_kind
 from .._io.hdf5 import as_path, require_file
 from .._io.text import read_text
 from .._maxent import MaxEnt
@@ -36,7 +35,7 @@ EXPANSION_KEYS = {c.__name__.lower(): tuple(signature(c).parameters) for c in (L
 TABLES = {
     "input": (
         *("archive", "sigma", "g", "g0", "lattice", "mu", "eta", "includes_eta"),
-        *("blocks", "basis", "orbitals", "double_counting"),
+        *("blocks", "basis", "orbitals", "double_counting", "static", "filling"),
     ),
     "lattice": (
         *("units", "hoppings", "orbital_positions", "orbital_names", "spinful"),
@@ -55,7 +54,7 @@ TABLES = {
     ),
 }
 
-_REQUIRED = {"input": ("archive", "mu"), "cluster": ("method",), "output": ("archive",)}
+_REQUIRED = {"input": ("mu",), "cluster": ("method",), "output": ("archive",)}
 _DEEPEST = 12  # polygons, the deepest value, need six levels
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _HINTS = {
@@ -146,7 +145,7 @@ def flag(table: Table, key: str) -> bool:
 
 def _decoded(path: str) -> str:
     """The text. A legacy code page does no harm in a comment, and `_check_values` sees the rest."""
-    if h5py.is_hdf5(path):
+    if binary_kind(path) == "hdf5":
         raise InputError(
             f"{path!r} is an archive, and no job file; `triqs-liouvillian inspect` prints a job "
             "for it"

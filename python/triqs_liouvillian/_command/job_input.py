@@ -1,7 +1,10 @@
 """From a job's tables to the arguments of `interpolate`, the self-energy included."""
 
+import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from inspect import signature
 from typing import Any, NamedTuple
 
 import h5py
@@ -17,6 +20,9 @@ from .._geometry.dca import DCA
 from .._geometry.lattice import Lattice
 from .._geometry.patches import NAMED
 from .._io.archive import load_from
+from .._io.arrays import load_sigma
+from .._io.columns import binary_kind
+from .._io.hdf5 import open_archive
 from .._io.triqs_layout import OtherGf
 from .._maxent import MaxEnt
 from .._schemes.names import LIOUVILLIAN, scheme_named
@@ -28,18 +34,61 @@ from .job_file import CLUSTER_KEYS, EXPANSION_KEYS, Job, Table, flag, known_keys
 _NUMBER = re.compile(r"[-+(). eE\d]*\d[-+(). eE\dijIJ]*")
 _WORDS = ("average", "form_factors", "fast_weights", "index")
 _WANNIER_NUMBERS = ("units", "fermi_energy", "orbital_positions")
+_FILE_KEYS = ("file", *list(signature(load_sigma).parameters)[1:])
 
 
 class Values:
-    """Looks up what a job gives as a path in the open archive `file`."""
+    """Looks up what `job` gives as a path in its open archive `file`, or as another file."""
 
-    def __init__(self, file: h5py.File) -> None:
-        self._file = file
+    def __init__(self, job: Job, file: h5py.File | None) -> None:
+        self._job, self._file = job, file
+
+    def file(self, value: Any, name: str) -> str:
+        """The path of an input file, which the output must not replace."""
+        path, output = (
+            self._job.file(value, name),
+            self._job.file(self._job.output["archive"], name),
+        )
+        if os.path.realpath(path) == os.path.realpath(output) and binary_kind(path) != "hdf5":
+            raise InputError(f"`archive` in [output] is the input {path!r}; choose another name")
+        return path
+
+    def function(self, value: Any, name: str) -> Any:
+        """The entry at a path in the archive, or else what the file of this name holds."""
+        if not isinstance(value, str):
+            return self.load(value, name)
+        if self._file is not None:
+            try:
+                return self.load(value, name)
+            except InputError:
+                if not os.path.isfile(self._job.file(value, name)):
+                    raise
+        elif not os.path.splitext(value)[1] and not os.path.isfile(self._job.file(value, name)):
+            return self.load(value, name)  # says that the archive is missing
+        return self.from_file({"file": value}, name)
+
+    def from_file(self, table: Table, name: str) -> Any:
+        """A function from a table of the arguments of `load_sigma`."""
+        options = known_keys(table, _FILE_KEYS, f"`{name}`")
+        for key in {"w", "beta", "pattern", "columns"} & set(options):
+            value = options[key]
+            if isinstance(value, list) or (isinstance(value, str) and _NUMBER.fullmatch(value)):
+                options[key] = literal(value, f"{name}.{key}")
+        if isinstance(options.get("w"), dict):
+            options["w"] = self.frequencies(options["w"], f"{name}.w")
+        with concerning(f"`{name}`: "):
+            path = self.file(options.pop("file", self._job.input.get("archive")), "file")
+            return load_sigma(path, **options)
 
     def load(self, path: Any, name: str) -> Any:
         """The entry at `path`, which the key `name` gave."""
         if not isinstance(path, str):
             raise InputError(f"`{name}` is {path!r}, but must be a path in the archive, in quotes")
+        if self._file is None:
+            raise InputError(
+                f"`{name}` is {path!r}, which is neither a number nor a file, and [input] lacks "
+                "`archive`; name the archive that holds it"
+            )
         with concerning(f"`{name}`: "):
             return load_from(self._file, path.strip())
 
@@ -74,6 +123,23 @@ class Values:
         return {key: self.numbers(item, f"{name}.{key}") for key, item in table.items()}
 
 
+@contextmanager
+def opened(job: Job) -> Iterator[Values]:
+    """The values of `job`, while its archive is open. It need not have one."""
+    if "archive" not in job.input:
+        yield Values(job, None)
+        return
+    with open_archive(job.file(job.input["archive"], "archive")) as file:
+        yield Values(job, file)
+
+
+def stated_filling(job: Job, values: Values) -> float | None:
+    """The electrons in a unit cell that the job expects."""
+    if "filling" not in job.input:
+        return None
+    return real_number(values.numbers(job.input["filling"], "filling"), "filling", at_least=0)
+
+
 def by_block(build: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     """``build(**arguments)``; or a dict of these by block, if some argument is given by block."""
     split = {name: value for name, value in arguments.items() if isinstance(value, Mapping)}
@@ -106,7 +172,7 @@ def literal(value: Any, name: str) -> Any:
 
 def arguments(job: Job, values: Values) -> dict[str, Any]:
     """All but the self-energy, which may take long to make, and the frequencies."""
-    numeric = ("mu", "basis", "orbitals", "double_counting")
+    numeric = ("mu", "basis", "orbitals", "double_counting", "static")
     found = {key: values.numbers(job.input[key], key) for key in numeric if key in job.input}
     by_block(lambda mu: real_number(mu, "mu"), {"mu": found["mu"]})
     return {
@@ -151,7 +217,7 @@ def _wannier_lattice(job: Job, values: Values) -> Lattice | dict[str, Lattice]:
     given = {key: values.numbers(table[key], key) for key in _WANNIER_NUMBERS if key in table}
 
     def build(wannier90: Any, orbital_positions: Any = None, **options: Any) -> Lattice:
-        read = Lattice.from_wannier90(job.file(wannier90, "wannier90"), **options)
+        read = Lattice.from_wannier90(values.file(wannier90, "wannier90"), **options)
         positions = read.orbital_positions if orbital_positions is None else orbital_positions
         spinful = flag(table, "spinful") if "spinful" in table else read.spinful
         return Lattice(read.units, read.hoppings, positions, _names(table), spinful=spinful)
@@ -204,13 +270,19 @@ def _cluster(table: Table, lattice: Any, values: Values) -> Any:
     options = _own_keys(table, CLUSTER_KEYS, method, "method")
     require(options, CLUSTER_KEYS[method][:1], f'[cluster] with method = "{method}"')
     for key, value in options.items():
-        if key in ("nambu", "symmetrize"):
+        if key in ("nambu", "symmetrize", "spinful"):
             flag(options, key)
         elif key == "patches" and isinstance(value, str):
             options[key] = _patches(value, values)
         elif key not in _WORDS:
             options[key] = values.numbers(value, key)
-    return by_block(CDMFT if method == "cdmft" else DCA, {"lattice": lattice, **options})
+
+    def build(lattice: Lattice, **own: Any) -> CDMFT | DCA:
+        if isinstance(edge := own.get("supercell"), int):
+            own["supercell"] = np.diag([edge] * lattice.ndim)
+        return CDMFT(lattice, **own) if method == "cdmft" else DCA(lattice, **own)
+
+    return by_block(build, {"lattice": lattice, **options})
 
 
 def _patches(word: str, values: Values) -> Any:
@@ -313,7 +385,9 @@ def _fetched(value: Any, name: str, values: Values) -> Any:
     if isinstance(value, list):
         return [_fetched(item, name, values) for item in value]
     if not isinstance(value, dict):
-        return values.load(value, name)
+        return values.function(value, name)
+    if {"file", "key"} & {key.strip().lower() for key in value}:
+        return values.from_file(value, name)
     if pole_form([key.lower() for key in value]):
         table = known_keys(value, _POLE_KEYS, f"`{name}`")
         return {key: values.numbers(item, f"{name}.{key}") for key, item in table.items()}

@@ -14,25 +14,28 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import one_of, real_number
-from .._base.errors import InputError, Message, concerning
+from .._base.errors import InputError, Message, concerning, warn
 from .._base.limits import within_limit
 from .._base.parallel import Ranks
 from .._geometry.kmesh import Mesh, default_dims, mesh_dims
 from .._interpolate import frequencies_in, interpolate
 from .._io.archive import OUTPUT_KEYS, SMALLER, WITHOUT_MESH, result_blocks, write_output
-from .._io.hdf5 import open_archive, parts_of
+from .._io.hdf5 import parts_of
 from .._io.safe_writing import Destination, check_writable, replacing
 from .._io.triqs_layout import MeshFunctions
 from .._io.triqs_objects import ORDERS
 from .._observables.density import Occupation, spins_of
 from .._observables.reliability import STABILITY_LIMIT, stability
+from .._observables.uncertainty import ERROR_LIMIT, estimated_error
 from .._schemes.block import Block
 from .._schemes.report import LABEL_WIDTH
 from .._selfenergy.interface import N_IW, Frequencies
 from .job_file import Job, Table, flag, known_keys, read_job
-from .job_input import Values, arguments, by_block, literal, self_energy
+from .job_input import Values, arguments, by_block, literal, opened, self_energy, stated_filling
 
 _UNIFORM = "set `w = {{min = {low}, max = {high}, n = 2001}}` in [output], or a narrower window"
+
+_FILLING_OFF = 0.1  # electrons: a continuation, the scheme and the temperature account for less
 
 _JOB = "job.toml"
 _INPUTS = ("plaquette_doped.h5", _JOB)
@@ -72,10 +75,9 @@ class Output:
 def run(job: Job, ranks: Ranks, overwrite: bool = False) -> None:
     """Carry out `job`. Whatever can be checked is checked before the work that takes long."""
     destination = _destination(job, flag(job.output, "overwrite") or overwrite)
-    source = job.file(job.input["archive"], "archive")
-    with open_archive(source) as file:
-        values = Values(file)
-        options = arguments(job, values)
+    source = job.file(job.input["archive"], "archive") if "archive" in job.input else job.path
+    with opened(job) as values:
+        options, stated = arguments(job, values), stated_filling(job, values)
         output = Output(job.output, options["cluster"], values)
         figures = []
         if ranks.leads:
@@ -93,7 +95,7 @@ def run(job: Job, ranks: Ranks, overwrite: bool = False) -> None:
             destination.check(functions.size, SMALLER)
 
     print(_summary(result), flush=True)
-    trust = _trust(result, output, ranks)
+    trust = _trust(result, output, stated, ranks)
     print(trust, flush=True)
     # In memory first: a figure that cannot be drawn must not leave half of the output behind.
     drawn = {figure.path: figure.drawn(result) for figure in figures}
@@ -141,28 +143,53 @@ def _summary(result: Any) -> str:
     )
 
 
-def _trust(result: Any, output: Output, ranks: Ranks) -> str:
+def _trust(result: Any, output: Output, stated: float | None, ranks: Ranks) -> str:
     """The lines of the report that take a sum over the zone."""
     blocks = result_blocks(result)
+    states = list(blocks.values())
+    rows = {"filling": _filling(states, stated, ranks)}
+    window = "" if output.w_max is None else f" for |w| <= {output.w_max:g}"
     if not output.stability:
-        text = "not checked"
-    elif not any(block.expansion or block.continuation for block in blocks.values()):
-        text = "does not apply: there is no expansion to vary"
+        rows["stability"] = "not checked"
+    elif not any(block.expansion or block.continuation for block in states):
+        rows["stability"] = "does not apply: there is no expansion to vary"
     else:
-        window = "" if output.w_max is None else f" for |w| <= {output.w_max:g}"
-        figure = stability(list(blocks.values()), output.w_max, ranks)
-        text = f"{figure:.2g}{window} (0 is best; above {STABILITY_LIMIT:g} is doubtful)"
-    rows = {"filling": _filling(list(blocks.values()), ranks), "stability": text}
+        figure = stability(states, output.w_max, ranks, quiet=True)
+        rows["stability"] = (
+            f"{figure:.2g}{window} (0 is best; above {STABILITY_LIMIT:g} is doubtful)"
+        )
+    if output.stability and all(block.frequencies.real for block in states):
+        rows["estimated error"] = _error(states, output.w_max, window, ranks)
     width = LABEL_WIDTH + (0 if None in blocks else 2)
     return "\n".join(label.ljust(width) + row for label, row in rows.items())
 
 
-def _filling(blocks: list[Block], ranks: Ranks) -> str:
+def _error(blocks: list[Block], w_max: float | None, window: str, ranks: Ranks) -> str:
+    try:
+        error = estimated_error(blocks, w_max, 0.0, ranks)
+    except InputError as obstacle:  # the result itself is sound, and is still written
+        return f"does not apply: {obstacle.message.cause}"
+    if error > ERROR_LIMIT:
+        warn(
+            f"unlike schemes disagree so much that the estimated error of A(k, w) is {error:.2f}"
+            f'{window}; believe only what they share, which a figure of the kind "schemes" shows'
+        )
+    return f"{error:.2g}{window} (the expected distance from the true spectrum)"
+
+
+def _filling(blocks: list[Block], stated: float | None, ranks: Ranks) -> str:
     meshes = (Mesh(default_dims("printed filling", block.zone.ndim), 0.5) for block in blocks)
     pairs = zip(blocks, meshes, strict=True)
     n = sum(Occupation(block, None).density(mesh, ranks, quiet=True) for block, mesh in pairs)
     both = f", and {2 * n:.2f} if the other spin is the same" * (spins_of(blocks) == 2)
-    return f"{n:.2f} electrons a unit cell{both}"
+    if stated is not None and abs(spins_of(blocks) * n - stated) > _FILLING_OFF:
+        warn(
+            f"the result holds {spins_of(blocks) * n:.2f} electrons a unit cell, but `filling` is "
+            f"{stated:.2f}; check `mu`, `fermi_energy` in [lattice] and `double_counting`, and "
+            "that the lattice has the same bands as the DMFT loop"
+        )
+    expected = "" if stated is None else f" ({stated:.2f} expected)"
+    return f"{n:.2f} electrons a unit cell{both}{expected}"
 
 
 def demo(directory: str, ranks: Ranks) -> None:
