@@ -271,7 +271,7 @@ def test_harmonics_can_be_chosen():
     [
         (SQUARE, "stars", {}, "did you mean 'star'"),
         (TRIANGLE, "star", {}, "perpendicular.*supercell matrix"),
-        (CUBE, "two", {}, "2D lattice"),
+        (SQUARE, "two", {"layer": [(1, 0, 0), (0, 1, 0)]}, "the lattice is 2D"),
         (SQUARE, 4, {}, "needs 2 vector"),
         (SQUARE, None, {}, "must be numbers"),
         (SQUARE, [(2, 2), (1, 1)], {}, "not independent"),

@@ -172,7 +172,7 @@ LEFT, RIGHT = box(0, 0.5, 0, 1), box(0.5, 1, 0, 1)
         (CHAIN, [(0, 0.6), (0.5, 0.9)], {}, "overlap on 0.1"),
         (CHAIN, [(0, 0.5), (0.5, 0.9)], {}, "hole of 0.1"),
         (CHAIN, [(0, 0.5, 1)], {}, "interval"),
-        (Lattice(np.eye(3), {}), [LEFT, RIGHT], {}, "3D lattice must be a supercell"),
+        (Lattice(np.eye(3), {}), [np.eye(3)], {}, "3D lattice must be a supercell"),
     ],
 )
 def test_bad_polygons(lattice, patches, options, message):

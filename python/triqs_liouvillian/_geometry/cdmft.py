@@ -11,8 +11,8 @@ from .._base.checks import exposed, finite_array, one_of
 from .._base.errors import InputError, Message, warn
 from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, TYPED, within_limit
 from .._base.linalg import read_only
-from .cluster import ASYMMETRY, INDICES, Geometry, Harmonics, Kind, SiteSymmetry, row_order
-from .lattice import Folding, Lattice, Supercell, cos_and_sin
+from .cluster import ASYMMETRY, Geometry, Harmonics, Kind, SiteSymmetry, row_order
+from .lattice import Folding, Lattice, Supercell, cos_and_sin, is_superlattice, read_superlattice
 from .positions import checked_positions, from_cartesian
 from .symmetry import integer_box, keeps_hoppings, point_group, reduced_basis, squared_lengths
 
@@ -32,10 +32,11 @@ class CDMFT(Geometry):
 
     Parameters
     ----------
-    lattice : Lattice or TBLattice
+    lattice : Lattice, TBLattice or TbHk
         The original lattice, not the superlattice.
-    supercell : (dimension, dimension) array_like of int
-        The superlattice vectors, one a row, in units of the lattice's.
+    supercell : (dimension, dimension) array_like of int, or Superlattice
+        The superlattice vectors, one a row, in units of the lattice's. A 2x2 matrix on a lattice
+        with three vectors gives a cluster in each `layer`.
     sites : (n_sites, dimension) array_like of int, optional
         The cluster's sites in the solver's order. The default is ``TBSuperLattice``'s order,
         with the first coordinate slowest; on a tilted supercell it is warned of unless it is the
@@ -55,12 +56,16 @@ class CDMFT(Geometry):
         Whether the self-energy is a Nambu block, particles first and then holes.
     spinful : bool
         Whether the orbitals of a ``TBLattice`` include both spins. A `Lattice` says so itself.
-    index : {"site_fastest", "orbital_fastest"}
+    index : {"site_fastest", "orbital_fastest"}, optional
         How the self-energy numbers its rows: ``site + n_sites * orbital`` as ``TBSuperLattice``,
         or ``orbital + n_orbitals * site`` as TRIQS 4's ``fold``. Nambu holes count as orbitals.
+        The default is the first, and for a ``Superlattice`` the second.
     positions : (M, dimension) array_like, optional
         The orbitals' positions in reduced coordinates, in place of the lattice's own.
         Only ``average="center"`` depends on them.
+    layer : (2, 3) array_like of int, optional
+        For a 2D cluster on a lattice with three vectors: the two lattice vectors in which its
+        coordinates count. By default they span the xy plane, or that of the strong hoppings.
 
     Examples
     --------
@@ -81,27 +86,36 @@ class CDMFT(Geometry):
         symmetrize: bool = True,
         nambu: bool = False,
         spinful: bool = False,
-        index: str = "site_fastest",
+        index: str | None = None,
         positions: ArrayLike | None = None,
+        layer: ArrayLike | None = None,
     ) -> None:
         super().__init__(lattice, nambu, spinful)
-        self._index = one_of(index, "index", INDICES)
+        self._set_index(index, supercell)
+        if is_superlattice(supercell):
+            supercell, sites = read_superlattice(supercell, sites)
         self._positions = checked_positions(positions, self._given_lattice)
         self._average = one_of(average, "average", ["site", "link", "center"])
-        self._supercell = tiling = Supercell(supercell, self._lattice.ndim)
+        self._set_layer(layer, finite_array(supercell, "supercell", int).shape == (2, 2))
+        if self._layer and sites is not None:
+            sites = self._layer.within(sites, "sites")
+        self._supercell = tiling = Supercell(supercell, self._own_lattice.ndim)
         size = tiling.n_sites * self._orbitals_per_site
         within_limit(size, MAX_CLUSTER_SIZE, "orbitals in the cluster", "check `supercell`")
         self._sites = _checked_sites(sites, tiling, self._given_lattice.n_orbitals)
 
         self._symmetrize = bool(symmetrize)
         self._order = np.arange(size)
-        by_orbital = self._sites.reshape(-1, tiling.n_sites, self._lattice.ndim)
+        by_orbital = self._lifted(self._sites).reshape(-1, tiling.n_sites, self._lattice.ndim)
         cells = np.resize(by_orbital, (self._orbitals_per_site, *by_orbital.shape[1:]))
-        placements = [cells]
-        if cell is not None:
-            tiling, placements = self._enlarge(Supercell(cell, self._lattice.ndim, "cell"), cells)
-        self._superlattices = tuple(Folding(self._lattice, tiling, own) for own in placements)
-        self._n_sites = tiling.n_sites
+        enlarged = None if cell is None else self._checked_cell(cell)
+        tilings, placements = self._tilings(enlarged), [cells]
+        if enlarged:
+            tilings, placements = self._enlarge(enlarged, tilings, cells)
+        self._superlattices = tuple(
+            Folding(self._lattice, one, own) for one in tilings for own in placements
+        )
+        self._n_sites = tilings[0].n_sites
         shapes = np.array([own - own[:, :1] for own in placements])
         self._orbitals_share_sites = bool(
             (shapes == shapes[:, :1]).all() and (cells == cells[0]).all()
@@ -112,7 +126,7 @@ class CDMFT(Geometry):
             for name in {"site", self._average}
         }
         if sites is None:
-            self._doubts = _shape_doubts(self._sites, self._supercell, self._given_lattice.units)
+            self._doubts += _shape_doubts(self._sites, self._supercell, self._own_lattice.units)
         for doubt in self._doubts:
             warn(doubt)
 
@@ -124,8 +138,9 @@ class CDMFT(Geometry):
     average: str = exposed("_average", "How pairs of sites are averaged.")
 
     def __repr__(self) -> str:
+        layer = f" in the layer {self._layer.vectors.tolist()}" if self._layer else ""
         return (
-            f"<CDMFT: supercell {self.supercell.tolist()}, sites {self._sites.tolist()}, "
+            f"<CDMFT: supercell {self.supercell.tolist()}{layer}, sites {self._sites.tolist()}, "
             f"{self._average} average>"
         )
 
@@ -133,18 +148,17 @@ class CDMFT(Geometry):
     def _restored(cls, lattice: Lattice, arguments: Mapping[str, Any]) -> Geometry:
         if "positions" not in arguments and np.ndim(arguments["sites"]) == 3:
             arguments = {**arguments, "symmetrize": False}  # it had no effect on such a cluster
-        return super()._restored(lattice, arguments)
+        found = super()._restored(lattice, arguments)
+        assert isinstance(found, CDMFT)
+        if "positions" not in arguments and found._enlargement:  # a mirror had to be exact
+            exact = found._images(found._enlargement.cell, exactly=True)
+            if len(exact) == 1 < len(found._superlattices):
+                return super()._restored(lattice, {**arguments, "symmetrize": False})
+        return found
 
     @staticmethod
     def _formerly(lattice: Lattice) -> dict[str, Any]:
         return {"positions": from_cartesian(lattice)}
-
-    def _places(self, positions: np.ndarray) -> np.ndarray:
-        """Where the orbitals of `lattice` sit, in Cartesian coordinates."""
-        positions = np.tile(positions, (1 + self._nambu, 1))
-        if self._enlargement is not None:
-            positions = (positions[:, None] + self._enlargement.sites).reshape(-1, len(positions.T))
-        return positions @ self._given_lattice.units
 
     def _smooth_with(self, positions: np.ndarray) -> Harmonics | None:
         if self._average != "center":
@@ -152,12 +166,35 @@ class CDMFT(Geometry):
         placements = [folding.sites for folding in self._superlattices]
         return PairAverage(self._lattice.units, self._places(positions), placements, "center")
 
-    def _enlarge(self, cell: Supercell, cells: np.ndarray) -> tuple[Supercell, list[np.ndarray]]:
-        """Go over to the enlarged lattice. Returns the supercell and the placements on it."""
-        vectors, rest = cell.split(self.supercell)
+    def _checked_cell(self, cell: ArrayLike) -> Supercell:
+        """A 2D `cell` repeats along the shortest step to the next layer."""
+        vectors = finite_array(cell, "cell", int)
+        if self._layer and vectors.shape == (2, 2):
+            within = Supercell(vectors, 2, "cell").matrix
+            vectors = np.vstack([self._lifted(within), self._layer.stackings()[0]])
+        return Supercell(vectors, self._lattice.ndim, "cell")
+
+    def _tilings(self, cell: Supercell | None) -> list[Supercell]:
+        """The superlattice; with layers, one for each of the closest ways to stack the clusters.
+
+        On a body-centred lattice any single one would break the point group.
+        """
+        if self._layer is None:
+            return [self._supercell]
+        steps = self._layer.stackings()
+        if cell and (fitting := ~cell.split(steps)[1].any(axis=1)).any():
+            steps = steps[fitting]
+        within = self._lifted(self.supercell)
+        return [Supercell(np.vstack([within, step]), 3) for step in self._layer.shortest(steps)]
+
+    def _enlarge(
+        self, cell: Supercell, tilings: list[Supercell], cells: np.ndarray
+    ) -> tuple[list[Supercell], list[np.ndarray]]:
+        """Go over to the enlarged lattice. Returns the supercells and the placements on it."""
+        vectors, rest = cell.split(np.array([tiling.matrix for tiling in tilings]))
         if rest.any():
             raise InputError(
-                f"the supercell {self.supercell.tolist()} is not made of whole cells "
+                f"the supercell {tilings[0].matrix.tolist()} is not made of whole cells "
                 f"{cell.matrix.tolist()}, so that order does not fit the cluster; correct `cell`"
             )
         m, n, ndim = cells.shape
@@ -167,27 +204,27 @@ class CDMFT(Geometry):
         rows = cells.reshape(m * n, ndim)
         orbital = cell.locate(rows, basis)[1] + cell.n_sites * np.repeat(np.arange(m), n)
         self._order = np.argsort(orbital, kind="stable")
-        images = (np.resize(self._moved(g), rows.shape) for g in self._images(cell))
+        images = (np.resize(self._lifted(self._moved(g)), rows.shape) for g in self._images(cell))
         placements = [cell.locate(image[self._order], basis)[0] for image in images]
-        return Supercell(vectors, ndim), [
+        return [Supercell(own, ndim) for own in vectors], [
             own.reshape(m * len(basis), -1, ndim) for own in placements
         ]
 
-    def _images(self, cell: Supercell) -> list[np.ndarray]:
+    def _images(self, cell: Supercell, exactly: bool = False) -> list[np.ndarray]:
         """The identity, and an operation for each other way to lay the cluster on the sublattices.
 
         A 2x2 cluster on a Neel state holds one diagonal of each sublattice, and its mirror image
         the other. Without it the result would be ordered even where the cluster is not.
         """
-        identity, first = np.eye(self._lattice.ndim, dtype=int), self._by_orbital[0]
+        identity, first = np.eye(self._own_lattice.ndim, dtype=int), self._by_orbital[0]
         if not self._symmetrize:
             return [identity]
         found: dict[tuple[int, ...], np.ndarray] = {}
         # Mirrors along the axes come first: unlike rotations, they keep a d-wave gap's sign.
-        for g in sorted(self._operations(), key=lambda g: np.count_nonzero(g - identity)):
-            if not cell.split(np.vstack([g - identity, self._shifts(g)]))[1].any():
+        for g in sorted(self._operations(exactly), key=lambda g: np.count_nonzero(g - identity)):
+            if not cell.split(self._lifted(np.vstack([g - identity, self._shifts(g)])))[1].any():
                 shift = (first @ g).min(axis=0) - first.min(axis=0)
-                found.setdefault(tuple(cell.split(shift)[1]), g)
+                found.setdefault(tuple(cell.split(self._lifted(shift))[1]), g)
         return list(found.values())
 
     @property
@@ -205,14 +242,14 @@ class CDMFT(Geometry):
         """The image of `_by_orbital` under `g`."""
         return self._by_orbital @ g + self._shifts(g)[:, None]
 
-    def _operations(self) -> list[np.ndarray]:
+    def _operations(self, exactly: bool = False) -> list[np.ndarray]:
         """The operations that keep the hoppings, the cluster's shape and the supercell."""
         return [
             g
-            for g in point_group(self._given_lattice.units)
+            for g in point_group(self._own_lattice.units)
             if self._matches(g).any(axis=-1).all()
             and not self._supercell.split(self.supercell @ g)[1].any()
-            and keeps_hoppings(self._given_lattice, g, self._shifts(g))
+            and keeps_hoppings(self._own_lattice, g, self._shifts(g), exactly)
         ]
 
     def _matches(self, g: np.ndarray) -> np.ndarray:
@@ -249,7 +286,7 @@ class CDMFT(Geometry):
         by_orbital = (self._matches(g).argmax(axis=-1) for g in self._operations())
         permutations = [images[0] for images in by_orbital if (images == images[0]).all()]
         steps = self._by_orbital[0][:, None] - self._by_orbital[0]
-        distances = np.linalg.norm(steps @ self._lattice.units, axis=-1)
+        distances = np.linalg.norm(steps @ self._own_lattice.units, axis=-1)
         advice = "magnetic or charge order needs its enlarged `cell`, or it is averaged away"
         return SiteSymmetry(
             self._sites, np.unique(permutations, axis=0), distances, "sites", advice
@@ -272,6 +309,7 @@ class CDMFT(Geometry):
             "spinful": self._spinful,
             "index": self._index,
             "positions": self._used_positions,
+            "layer": self._layer and self._layer.vectors,
         }
 
 

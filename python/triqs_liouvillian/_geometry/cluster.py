@@ -3,14 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
+from .._base.checks import one_of
 from .._base.errors import InputError
 from .._kernel.loops import summed
-from .lattice import Folding, Lattice, as_lattice
+from .lattice import Folding, Lattice, as_lattice, is_superlattice
+from .layers import Layer, chosen_layer
+from .positions import from_cartesian, tidied
 
 Kind = Literal["smooth", "causal", "step"]
 #: How the rows of the input may be numbered: site + n_sites * orbital, or the other way round.
@@ -72,6 +77,8 @@ class Geometry(ABC):
     _index = INDICES[0]
     #: The given lattice's orbitals in reduced coordinates, (M, dimension), where they matter.
     _positions: np.ndarray | None = None
+    #: The plane of a 2D cluster on a lattice with three vectors.
+    _layer: Layer | None = None
 
     def __init__(self, lattice: Any, nambu: bool, spinful: bool = False) -> None:
         if not isinstance(nambu, bool | np.bool_):
@@ -81,6 +88,42 @@ class Geometry(ABC):
         self._lattice = _nambu_lattice(self._given_lattice) if nambu else self._given_lattice
         #: Doubts about the geometry itself. They are warned of once, and go into each report.
         self._doubts: tuple[str, ...] = ()
+
+    def _set_index(self, index: str | None, cluster: Any) -> None:
+        own = INDICES[is_superlattice(cluster)]
+        self._index = own if index is None else one_of(index, "index", INDICES)
+
+    def _set_layer(self, layer: ArrayLike | None, planar: bool) -> None:
+        """Choose the plane, if the cluster is `planar` and the lattice is not."""
+        if layer is not None:
+            self._layer = Layer(self._given_lattice, layer)
+        elif planar and self._given_lattice.ndim == 3:
+            assert self._positions is not None
+            self._layer, self._doubts = chosen_layer(self._given_lattice, self._positions)
+
+    @property
+    def _own_lattice(self) -> Lattice:
+        """The lattice in whose coordinates the cluster is given: one layer, or the whole."""
+        return self._layer.lattice if self._layer else self._given_lattice
+
+    def _lifted(self, vectors: np.ndarray) -> np.ndarray:
+        """Vectors of `_own_lattice` as those of the given lattice."""
+        return vectors @ self._layer.vectors if self._layer else vectors
+
+    def _places(self, positions: np.ndarray) -> np.ndarray:
+        """Where the orbitals of `lattice` sit, in Cartesian coordinates."""
+        positions = np.tile(positions, (1 + self._nambu, 1))
+        if self._enlargement is not None:
+            positions = (positions[:, None] + self._enlargement.sites).reshape(-1, len(positions.T))
+        return positions @ self._given_lattice.units
+
+    @cached_property
+    def _atoms(self) -> np.ndarray:
+        """The `_places` of the orbitals' atoms. Positions of zero only choose DCA's convention."""
+        own = self._positions
+        if own is None or not tidied(own).any():
+            own = from_cartesian(self._given_lattice)
+        return self._places(tidied(own))
 
     @classmethod
     def _restored(cls, lattice: Lattice, arguments: Mapping[str, Any]) -> "Geometry":

@@ -1,6 +1,7 @@
 """The dynamical cluster approximation: a self-energy that is constant on patches of the zone."""
 
 import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,6 @@ from .._base.linalg import dagger, read_only
 from . import form_factors as fit
 from . import patches as tiling
 from .cluster import (
-    INDICES,
     ElementWeights,
     Geometry,
     Harmonics,
@@ -24,7 +24,7 @@ from .cluster import (
     Steps,
     WeightFunction,
 )
-from .lattice import Lattice, Supercell, as_momenta, plane_waves
+from .lattice import Lattice, Supercell, as_momenta, is_superlattice, plane_waves, read_superlattice
 from .patches import NAMED, Patches, Polygons, WignerSeitz
 from .positions import balanced_positions, checked_positions, offsets_of
 from .symmetry import keeps_hoppings, orbit, point_group, shells
@@ -42,7 +42,8 @@ class DCA(Geometry):
 
     Parameters
     ----------
-    lattice : Lattice or TBLattice
+    lattice : Lattice, TBLattice or TbHk
+        If it has three vectors, 2D patches lie in its `layer`, and extend along k_z.
     patches : {"star", "two"}, (dimension, dimension) array_like of int, or list of polygons
         ``"star"``
             The four patches of Pelz, von Delft and Gleis round (0, 0), (pi, 0), (0, pi) and
@@ -50,7 +51,7 @@ class DCA(Geometry):
         ``"two"``
             The square ``|kx|, |ky| < pi / sqrt(2)``, then the rest. Like the star, it is drawn in
             reduced coordinates, and serves any 2D lattice with perpendicular primitive vectors.
-        a supercell matrix
+        a supercell matrix, or a ``Superlattice``
             Its rows span a periodic cluster. A patch holds the points that are nearest, in
             Cartesian distance, to one cluster momentum. The momenta are taken in [0, 1) and
             sorted with the first coordinate fastest, which for 2x2 is the order of the star.
@@ -85,12 +86,16 @@ class DCA(Geometry):
         Whether the self-energy is in Nambu form, with the holes after the particles.
     spinful : bool
         Whether the orbitals of a ``TBLattice`` include both spins. A `Lattice` says so itself.
-    index : {"site_fastest", "orbital_fastest"}
+    index : {"site_fastest", "orbital_fastest"}, optional
         How the self-energy numbers its rows: ``site + n_sites * orbital`` as ``TBSuperLattice``,
         or ``orbital + n_orbitals * site`` as TRIQS 4's ``fold``. Nambu holes count as orbitals.
+        The default is the first, and for a ``Superlattice`` the second.
     positions : (M, dimension) array_like, optional
         The orbitals' positions in reduced coordinates, in place of the lattice's own.
         They set the form factors between orbitals.
+    layer : (2, 3) array_like of int, optional
+        For a 2D cluster on a lattice with three vectors: the two lattice vectors in which its
+        coordinates count. By default they span the xy plane, or that of the strong hoppings.
 
     Notes
     -----
@@ -128,15 +133,23 @@ class DCA(Geometry):
         sites: ArrayLike | None = None,
         nambu: bool = False,
         spinful: bool = False,
-        index: str = "site_fastest",
+        index: str | None = None,
         positions: ArrayLike | None = None,
+        layer: ArrayLike | None = None,
     ) -> None:
         super().__init__(lattice, nambu, spinful)
-        self._index = one_of(index, "index", INDICES)
+        self._set_index(index, patches)
+        if is_superlattice(patches):
+            patches, sites = read_superlattice(patches, sites)
         self._positions = checked_positions(positions, self._given_lattice)
         self._kind = one_of(form_factors, "form_factors", ["canonical", "modified", "pointwise"])
         self._fast_weights = one_of(fast_weights, "fast_weights", ["positive", "form_factors"])
-        if tiling.are_polygons(patches, self._lattice.ndim):
+        self._set_layer(layer, tiling.are_planar(patches))
+        if own := self._layer:
+            momenta = None if momenta is None else own.momenta(momenta)
+            sites = None if sites is None else own.within(sites, "sites")
+            harmonics = None if harmonics is None else own.within(harmonics, "harmonics")
+        if tiling.are_polygons(patches, self._own_lattice.ndim):
             self._set_polygons(patches, momenta, sites)
         else:
             self._set_cluster(patches, momenta, sites)
@@ -152,7 +165,7 @@ class DCA(Geometry):
                 "`sites` is given, but polygons belong to no periodic cluster; leave it out, and "
                 "give the self-energy patch by patch"
             )
-        polygons = tiling.checked_polygons(patches, self._lattice.units)
+        polygons = tiling.checked_polygons(patches, self._own_lattice.units)
         self._patches: Patches = polygons
         self._patching: Any = polygons.outlines
         self._momenta = tiling.polygon_momenta(polygons, momenta, central=self._kind == "pointwise")
@@ -160,7 +173,7 @@ class DCA(Geometry):
         self._cluster: Supercell | None = None
 
     def _set_cluster(self, patches: Any, momenta: ArrayLike | None, sites: Any) -> None:
-        units = self._lattice.units
+        units = self._own_lattice.units
         name = one_of(patches, "patches", NAMED) if isinstance(patches, str) else None
         if name:
             tiling.require_rectangular(units, name)
@@ -183,7 +196,7 @@ class DCA(Geometry):
         permuting, keeping = patches.symmetries()
         conditions = partial(_values, self._momenta, keeping) if pointwise else patches.averages
         if harmonics is not None:
-            vectors = orbit(fit.checked_harmonics(harmonics, self._lattice.ndim), keeping)
+            vectors = orbit(fit.checked_harmonics(harmonics, self._own_lattice.ndim), keeping)
         elif isinstance(patches, WignerSeitz):
             vectors = orbit(patches.harmonics(), permuting)
         else:
@@ -211,6 +224,7 @@ class DCA(Geometry):
             )
 
     def _set_bonds(self, positions: np.ndarray) -> None:
+        positions = positions @ self._layer.projection if self._layer else positions
         offsets, self._patterns = offsets_of(np.tile(positions, (1 + self._nambu, 1)))
         self._orbitals_share_sites, self._bonds = not len(offsets), None
         if len(offsets):
@@ -226,15 +240,17 @@ class DCA(Geometry):
 
     @property
     def momenta(self) -> np.ndarray:
-        """The patch momenta in reduced coordinates, (n_patches, dimension)."""
-        return read_only(self._momenta.view())
+        """The patch momenta in reduced coordinates, (n_patches, dimension), at k_z = 0 if 2D."""
+        layer = self._layer
+        return read_only(self._momenta @ layer.projection.T if layer else self._momenta.view())
 
     @property
     def patches(self) -> tuple[tuple[np.ndarray, ...], ...]:
         """For each patch, the corners (n, dimension) of each piece, in reduced coordinates.
 
         They run round a polygon; in 3D they span a convex polyhedron. A piece is not folded into
-        the first zone, so a plot of the zone needs its periodic images too.
+        the first zone, so a plot of the zone needs its periodic images too. In a layer, the
+        corners have its two coordinates, as `harmonics` do.
         """
         return tuple(
             tuple(read_only(piece.view()) for piece in pieces) for pieces in self._patches.outlines
@@ -252,13 +268,19 @@ class DCA(Geometry):
 
     def form_factors(self, k: ArrayLike) -> np.ndarray:
         """alpha[k, K], (n_k, n_patches), for reduced `k` (n_k, dimension). A row sums to one."""
-        return self._form_factors(as_momenta(k, self._lattice.ndim))
+        points = as_momenta(k, self._lattice.ndim)
+        return self._form_factors(self._layer.momenta(points) if self._layer else points)
 
     def __repr__(self) -> str:
         name = f" {self._patching!r}" if isinstance(self._patching, str) else ""
-        return f"<DCA: {self.n_patches}{name} patch(es), {self._kind} form factors>"
+        layer = f" in the layer {self._layer.vectors.tolist()}" if self._layer else ""
+        return f"<DCA: {self.n_patches}{name} patch(es){layer}, {self._kind} form factors>"
 
     def _harmonics(self, kind: Kind) -> Harmonics:
+        own = self._own_harmonics(kind)
+        return _along_kz(own, self._layer.vectors) if self._layer else own
+
+    def _own_harmonics(self, kind: Kind) -> Harmonics:
         if kind == "step":
             step = self._patches.step
             phased = self._phased(step, smooth=False) if self._bonds else None
@@ -323,15 +345,15 @@ class DCA(Geometry):
 
     def _displacements(self) -> np.ndarray:
         if self._bonds is None:
-            return self._vectors
+            return self._lifted(self._vectors)
         vectors = np.vstack([self._vectors, *(own for own, _ in self._bonds.series)])
-        return np.unique(np.vstack([vectors, -vectors]), axis=0)
+        return self._lifted(np.unique(np.vstack([vectors, -vectors]), axis=0))
 
     def _site_symmetry(self) -> SiteSymmetry | None:
         if self._cluster is None:
             return None  # the user's own polygons have no other order than the one given
         permuting = self._patches.symmetries()[0]
-        lattice = self._given_lattice
+        lattice = self._own_lattice
         r = balanced_positions(lattice, np.zeros((lattice.n_orbitals, lattice.ndim)))
         # An operation takes an orbital that sits off the origin to another cell.
         shared = [
@@ -351,7 +373,7 @@ class DCA(Geometry):
             "lattice": self._given_lattice,
             "patches": self._patching,
             "form_factors": self._kind,
-            "momenta": self.momenta,
+            "momenta": read_only(self._momenta.view()),
             "harmonics": self.harmonics,
             "fast_weights": self._fast_weights,
             "sites": self._sites,
@@ -359,7 +381,19 @@ class DCA(Geometry):
             "spinful": self._spinful,
             "index": self._index,
             "positions": self._used_positions,
+            "layer": self._layer and self._layer.vectors,
         }
+
+
+def _along_kz(harmonics: Any, vectors: np.ndarray) -> Any:
+    """The `harmonics` of the layer with these `vectors`, as functions of the lattice's momenta."""
+    if isinstance(harmonics, Steps) and harmonics.phased:
+        harmonics = replace(harmonics, phased=_along_kz(harmonics.phased, vectors))
+    return replace(harmonics, function=partial(_in_layer, harmonics.function, vectors))
+
+
+def _in_layer(function: WeightFunction, vectors: np.ndarray, k: np.ndarray) -> np.ndarray:
+    return function(np.einsum("kx,vx->kv", k, vectors))
 
 
 def _by_element(shares: WeightFunction, bonds: fit.BondFactors, k: np.ndarray) -> np.ndarray:

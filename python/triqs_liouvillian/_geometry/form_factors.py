@@ -21,6 +21,7 @@ from .lattice import cos_and_sin, plane_waves, unpadded
 from .patches import Patches, WignerSeitz
 from .symmetry import (
     bond_shells,
+    near_images,
     orbit,
     reduced_basis,
     shells,
@@ -109,22 +110,29 @@ class BondFactors:
         return np.stack([plane_waves(k, vectors) @ psi for vectors, psi in self.series], axis=1)
 
     def phases(self, k: np.ndarray, smooth: bool) -> np.ndarray:
-        """exp(-2 pi i (k - K).d), which carries a patch's value from its momentum K to `k`.
+        """The `carrying_phases` of the patches."""
+        return carrying_phases(self._patches.metric, self._momenta, self._offsets, k, smooth)
 
-        It is taken at the image of k - K nearest to zero, or as a `smooth` mean over the images.
-        A mean of unitary transformations with positive shares keeps a function causal.
-        """
-        metric = np.linalg.inv(self._patches.metric)
-        shortest = squared_lengths(reduced_basis(metric), metric).min()
-        found = []
-        for momentum in self._momenta:
-            q = self._patches.images(k - momentum)
-            squares = squared_lengths(q, metric) / shortest
-            excess = squares - squares.min(axis=1, keepdims=True)
-            shares = np.exp(-_FALL * excess) / (squares + TINY) if smooth else excess <= ROUNDING
-            waves = np.exp(-2j * np.pi * np.einsum("kgx,dx->kgd", q, self._offsets))
-            found.append(np.einsum("kg,kgd->kd", shares / shares.sum(axis=1)[:, None], waves))
-        return np.stack(found, axis=-1)
+
+def carrying_phases(
+    metric: np.ndarray, momenta: np.ndarray, offsets: np.ndarray, k: np.ndarray, smooth: bool
+) -> np.ndarray:
+    """exp(-2 pi i (k - K).d), which carries a value from each of the `momenta` K to `k`.
+
+    It is taken at the image of k - K nearest to zero, or as a `smooth` mean over the images.
+    A mean of unitary transformations with positive shares keeps a function causal.
+    """
+    metric = np.linalg.inv(metric)
+    shortest = squared_lengths(reduced_basis(metric), metric).min()
+    found = []
+    for momentum in momenta:
+        q = near_images(k - momentum, metric)
+        squares = squared_lengths(q, metric) / shortest
+        excess = squares - squares.min(axis=1, keepdims=True)
+        shares = np.exp(-_FALL * excess) / (squares + TINY) if smooth else excess <= ROUNDING
+        waves = np.exp(-2j * np.pi * np.einsum("kgx,dx->kgd", q, offsets))
+        found.append(np.einsum("kg,kgd->kd", shares / shares.sum(axis=1)[:, None], waves))
+    return np.stack(found, axis=-1)
 
 
 def condition_number(phi: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """A tight-binding model on a Bravais lattice, and the same model with a larger unit cell."""
 
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -11,12 +12,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import exposed, finite_array
-from .._base.errors import InputError
-from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, ROUNDING, within_limit
+from .._base.errors import DAMAGE, InputError, warn
+from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, ROUNDING, TYPED, within_limit
 from .._base.linalg import dagger, read_only
 from .._kernel.loops import summed
 
 Hoppings = Mapping[tuple[int, ...], np.ndarray]
+
+#: A band of 10 meV, printed in eV with six decimals, has this relative rounding.
+_NARROW = 1e-4
+#: Hoppings whose second moment is this far from diagonal show oblique axes; noise stays below.
+_OBLIQUE = 50 * TYPED
 
 
 class Lattice:
@@ -26,7 +32,7 @@ class Lattice:
     ----------
     units : (dimension, dimension) or (dimension, 3) array_like
         The primitive vectors, one a row.
-    hoppings : dict
+    hoppings : dict or TbHk
         Maps a displacement R, in integer multiples of `units`, to the (M, M) matrix t(R).
         Both R and -R must be present, with t(-R) = t(R)^+.
     orbital_positions : (M, 3) array_like, optional
@@ -58,6 +64,8 @@ class Lattice:
     ) -> None:
         self._spinful = _checked_spinful(spinful)
         self._units = _checked_units(units)
+        if hasattr(hoppings, "get_R_list"):
+            hoppings = _listed_hoppings(hoppings)
         self._hoppings = checked_hoppings(hoppings, self.ndim, "hoppings")
         sizes = [len(matrix) for matrix in self._hoppings.values()]
         self._positions = _checked_positions(orbital_positions, sizes[0] if sizes else None)
@@ -119,8 +127,10 @@ class Lattice:
 
 
 def as_lattice(lattice: Any, spinful: bool = False) -> Lattice:
-    """A `Lattice` from itself or from TRIQS's ``TBLattice``; spinful if either says so."""
+    """A `Lattice` from itself, TRIQS's ``TBLattice`` or ``TbHk``; spinful if either says so."""
     spinful = _checked_spinful(spinful)
+    if hasattr(lattice, "get_R_list"):
+        lattice = without_units(_listed_hoppings(lattice))
     if isinstance(lattice, Lattice) and (lattice.spinful or not spinful):
         return lattice
     if not all(hasattr(lattice, name) for name in ("units", "hoppings", "orbital_positions")):
@@ -129,6 +139,74 @@ def as_lattice(lattice: Any, spinful: bool = False) -> Lattice:
         )
     positions, names = lattice.orbital_positions, lattice.orbital_names
     return Lattice(lattice.units, lattice.hoppings, positions, names, spinful=spinful)
+
+
+def without_units(hoppings: Mapping[Any, ArrayLike]) -> Lattice:
+    """The model of a ``TbHk``, which has three axes and no primitive vectors, on a unit cube."""
+    lattice = Lattice(np.eye(3), hoppings)
+    steps = np.reshape(list(lattice.hoppings), (-1, 3))
+    moment = steps.T * [np.linalg.norm(t) ** 2 for t in lattice.hoppings.values()] @ steps
+    if np.abs(np.triu(moment, 1)).max() > _OBLIQUE * moment.max():
+        warn(
+            "a TbHk has no primitive vectors and is put on a cubic lattice, but its hoppings "
+            "suggest oblique ones, on which patches, named points and figures depend; use "
+            "`Lattice(units, tb_hk)`, or `Lattice(units, lattice.hoppings)` for one from an archive"
+        )
+    return lattice
+
+
+def paired(steps: Any, matrices: Any) -> dict[tuple[int, ...], Any]:
+    """The hoppings from a list of displacements and one of matrices."""
+    keys = [tuple(np.ravel(step).tolist()) for step in steps]
+    if len(set(keys)) < len(keys):
+        raise InputError("a displacement has two hoppings; keep one")
+    return dict(zip(keys, matrices, strict=True))
+
+
+def _listed_hoppings(tb_hk: Any) -> dict[tuple[int, ...], Any]:
+    members = (tb_hk.get_R_list, tb_hk.hoppings)
+    return paired(*(member() if callable(member) else member for member in members))
+
+
+def is_superlattice(value: Any) -> bool:
+    """Whether `value` is TRIQS 4's ``Superlattice``."""
+    return hasattr(value, "n_cluster_sites")
+
+
+def read_superlattice(superlattice: Any, sites: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Its vectors and its sites. Python is shown neither, but its ``fold`` gives both away."""
+    if sites is not None:
+        raise InputError("a Superlattice has its own sites; leave `sites` out")
+    axes = np.eye(3, dtype=int)
+    marks = [np.array([[1j * mark]]) for mark in (1, 2, 3, -1, -2, -3)]
+    try:
+        module = sys.modules[type(superlattice).__module__]
+        probe = module.TbHk(np.vstack([axes, -axes]).tolist(), marks)
+        return folded_cluster(_listed_hoppings(module.fold(superlattice, probe)))
+    except (*DAMAGE, RuntimeError) as error:
+        raise InputError(
+            f"this Superlattice cannot be read ({error}); give its `sl_units` in its place, its "
+            "`cluster_pts` as $sites, and $index",
+            sites=...,
+            index="orbital_fastest",
+        ) from error
+
+
+def folded_cluster(folded: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors S and sites r on which the hopping i n along the n-th axis e was `folded`.
+
+    Each element says ``R @ S + r_j - r_i = e``. The first site is put at the origin.
+    """
+    rows, steps = [], []
+    for cell, matrix in folded.items():
+        marks, one = np.rint(np.imag(matrix)).astype(int), np.eye(len(matrix))
+        for i, j in np.argwhere(marks > 0):
+            rows.append(np.r_[cell, (one[j] - one[i])[1:]])
+            steps.append(np.eye(3)[marks[i, j] - 1])
+    found = np.rint(np.linalg.lstsq(np.array(rows), np.array(steps), rcond=None)[0]).astype(int)
+    if not np.array_equal(rows @ found, steps):
+        raise ValueError("its sites do not tile the lattice")
+    return found[:3], np.vstack([[0, 0, 0], found[3:]])
 
 
 def as_momenta(k: ArrayLike, ndim: int) -> np.ndarray:
@@ -188,12 +266,13 @@ def checked_hoppings(hoppings: Any, ndim: int, name: str) -> dict[tuple[int, ...
         raise InputError(f"`{name}` must hold square matrices of one size, not of shapes {shapes}")
 
     scale = max((np.abs(matrix).max() for matrix in found.values()), default=0)
+    last_digit = max(2 * PRINTED * scale, min(2 * PRINTED, _NARROW * scale))
     hermitian = {}
     for displacement, matrix in found.items():
         opposite = tuple(-step for step in displacement)
         partner = dagger(found.get(opposite, 0 * matrix))
-        if np.abs(matrix - partner).max() > 2 * PRINTED * scale:
-            fault = "differs" if opposite in found else "is missing"
+        if (error := np.abs(matrix - partner).max()) > last_digit:
+            fault = f"differs by {error:.2g}" if opposite in found else "is missing"
             raise InputError(
                 f"`{name}` is not Hermitian: the entry at {opposite} must be the conjugate "
                 f"transpose of that at {displacement}, but {fault}"

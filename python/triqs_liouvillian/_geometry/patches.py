@@ -52,9 +52,7 @@ class Patches(ABC):
 
     def images(self, q: np.ndarray) -> np.ndarray:
         """The periodic images of momenta `q` that lie near zero, (n_q, n_images, dimension)."""
-        basis = symmetry.reduced_basis(np.linalg.inv(self.metric))
-        near = q - np.rint(q @ np.linalg.inv(basis)) @ basis
-        return near[:, None] + symmetry.integer_box([2] * len(basis)) @ basis
+        return symmetry.near_images(q, np.linalg.inv(self.metric))
 
     @abstractmethod
     def _fingerprints(self, g: np.ndarray) -> np.ndarray:
@@ -277,6 +275,13 @@ def _nesting(value: Any) -> int:
     return depth
 
 
+def are_planar(patches: Any) -> bool:
+    """Whether `patches` is a name, or its innermost lists are pairs."""
+    for _ in range(_nesting(patches) - 1):
+        patches = patches[0]
+    return isinstance(patches, str) or (_nesting(patches) == 1 and len(patches) == 2)
+
+
 def are_polygons(patches: Any, ndim: int) -> bool:
     """Whether `patches` is nested too deeply for a supercell matrix, or in 1D holds intervals."""
     depth = _nesting(patches)
@@ -309,8 +314,8 @@ def checked_polygons(patches: Any, units: np.ndarray) -> Polygons:
 def _outlines(patches: Any, ndim: int) -> Outlines:
     if ndim == 3:
         raise InputError(
-            "`patches` of a 3D lattice must be a supercell matrix, such as "
-            "[[2, 0, 0], [0, 2, 0], [0, 0, 1]]; polygons serve in one and two dimensions only"
+            "`patches` of a 3D lattice must be a supercell matrix, or polygons in its layers; give "
+            "each corner two coordinates"
         )
     within_limit(len(patches), MAX_CLUSTER_SIZE, "patches", "check `patches`")
     outlines = []

@@ -54,7 +54,7 @@ def reduced_positions(lattice: Lattice) -> np.ndarray:
     apart = np.abs(given[:, None] - given).max(axis=-1) > 0
     if not apart.any():
         return cartesian
-    steps, a, b, strength = _hops(lattice, apart)
+    steps, a, b, strength = hops(lattice, apart)
     group, ndim = point_group(lattice.units), lattice.ndim
 
     def spread(r: np.ndarray) -> float:
@@ -75,7 +75,7 @@ def reduced_positions(lattice: Lattice) -> np.ndarray:
 
 def _bond_symmetry(lattice: Lattice, r: np.ndarray, pairs: np.ndarray) -> int:
     """How many operations keep the bonds between these `pairs` of orbitals, and their strengths."""
-    steps, a, b, strength = _hops(lattice, pairs)
+    steps, a, b, strength = hops(lattice, pairs)
     bonds, group = steps + r[b] - r[a], point_group(lattice.units)
     k = GENERIC[:, : lattice.ndim]
     return _n_equal([strength @ plane_waves(bonds @ g, k).real for g in group], group)
@@ -93,7 +93,7 @@ def balanced_positions(lattice: Lattice, start: np.ndarray) -> np.ndarray:
     They follow from the hoppings alone, and have every symmetry that permutes the orbitals.
     """
     m = lattice.n_orbitals
-    steps, a, b, strength = _hops(lattice, ~np.eye(m, dtype=bool))
+    steps, a, b, strength = hops(lattice, ~np.eye(m, dtype=bool))
     springs, pull = np.zeros((m, m)), np.zeros_like(start)
     np.add.at(springs, (a, b), strength)
     np.add.at(pull, a, strength[:, None] * (steps + start[b] - start[a]))
@@ -138,10 +138,11 @@ def offsets_of(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return offsets, np.concatenate([[same], pairs + back, 1j * (pairs - back)])
 
 
-def _hops(lattice: Lattice, pairs: np.ndarray) -> tuple[np.ndarray, ...]:
+def hops(lattice: Lattice, pairs: np.ndarray) -> tuple[np.ndarray, ...]:
     """R, a, b and the share of ``sum |t_ab(R)|^2``, for each hopping between these `pairs`."""
     m = lattice.n_orbitals
     squares = np.abs(np.reshape(list(lattice.hoppings.values()), (-1, m, m))) ** 2 * pairs
-    index, a, b = np.nonzero(squares > PRINTED * squares.max(initial=0))
     steps = np.array(list(lattice.hoppings), dtype=int).reshape(-1, lattice.ndim)
+    squares[~steps.any(axis=1)] *= 1 - np.eye(m)  # a level is no hopping
+    index, a, b = np.nonzero(squares > PRINTED * squares.max(initial=0))
     return steps[index], a, b, squares[index, a, b] / (squares.sum() or 1)

@@ -8,11 +8,13 @@ from itertools import product
 
 import numpy as np
 
-from .._base.limits import PRINTED, ROUNDING
+from .._base.limits import PRINTED, ROUNDING, TYPED
 from .lattice import Lattice
 
 #: Relative error in the metric that still counts as symmetric. It admits 0.866 for sqrt(3)/2.
 METRIC_TOLERANCE = 2e-4
+#: Of the largest hopping. Wannier functions that were not symmetrised break a symmetry by so much.
+_WANNIER_NOISE = 2 * TYPED
 _BOND_TIE = 0.04  # of the squared lattice constant: an atom off its place by 1 % breaks no tie
 
 
@@ -52,20 +54,29 @@ def identity_in(group: np.ndarray) -> int:
 def hopping_symmetries(lattice: Lattice) -> np.ndarray:
     """The operations of `point_group` with t(R @ g) = t(R), the orbitals staying as they are."""
     group, in_place = point_group(lattice.units), np.zeros((lattice.n_orbitals, lattice.ndim), int)
-    return group[[keeps_hoppings(lattice, g, in_place) for g in group]]
+    return group[[keeps_hoppings(lattice, g, in_place, exactly=True) for g in group]]
 
 
-def keeps_hoppings(lattice: Lattice, g: np.ndarray, shifts: np.ndarray) -> bool:
-    """Whether H stays the same if orbital a goes from the cell R to ``R @ g + shifts[a]``."""
+def keeps_hoppings(
+    lattice: Lattice, g: np.ndarray, shifts: np.ndarray, exactly: bool = False
+) -> bool:
+    """Whether H stays the same if orbital a goes from the cell R to ``R @ g + shifts[a]``.
+
+    It need do so only within the noise of a Wannier model, unless `exactly` is set.
+    """
     hoppings, absent = lattice.hoppings, np.zeros((lattice.n_orbitals,) * 2)
-    tolerance = PRINTED * max((np.abs(t).max() for t in hoppings.values()), default=0)
+    if not hoppings:
+        return True
+    vectors, t = np.array(list(hoppings)), np.array(list(hoppings.values()))
+    tolerance = PRINTED * np.abs(t).max()
+    if not exactly:
+        tolerance += _WANNIER_NOISE * np.abs(t[vectors.any(axis=1)]).max(initial=0)
     steps = shifts - shifts[:, None]
     for step in np.unique(steps.reshape(-1, lattice.ndim), axis=0):
         pairs = (steps == step).all(axis=-1)
-        for r, t in hoppings.items():
-            image = hoppings.get(tuple((r @ g + step).tolist()), absent)
-            if np.abs(image - t)[pairs].max() > tolerance:
-                return False
+        images = np.array([hoppings.get(tuple(r), absent) for r in (vectors @ g + step).tolist()])
+        if np.abs(images - t)[:, pairs].max() > tolerance:
+            return False
     return True
 
 
@@ -90,6 +101,13 @@ def reduced_basis(metric: np.ndarray) -> np.ndarray:
             if squares.min() < (1 - ROUNDING) * squared_lengths(basis[i], metric):
                 basis[i], shortened = trials[squares.argmin()], True
     return basis
+
+
+def near_images(points: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """The periodic images of `points` that lie near zero, (n, n_images, dimension)."""
+    basis = reduced_basis(metric)
+    near = points - np.rint(points @ np.linalg.inv(basis)) @ basis
+    return near[:, None] + integer_box([2] * len(basis)) @ basis
 
 
 def shortest_vectors(metric: np.ndarray, count: int) -> np.ndarray:

@@ -13,12 +13,19 @@ from . import symmetry
 from .cluster import Geometry
 from .kmesh import mesh_dims, mesh_points
 from .lattice import Lattice, as_momenta
+from .layers import perpendicular, plane_axes, primitive_pair, shortest_pair
 from .polytope import wigner_seitz
 
 _FAR = 2.5  # reciprocal vectors: beyond any picture of several zones, and short of pi
 _SYMMETRIC = 12  # the denominators of high-symmetry points, which are meant as they stand
 _FINEST = 512  # points an axis; a random number is then no fraction within rounding
+_Z = (0.0, 0.0, 1.0)
 _SPELLINGS = {"G": "Γ", "Gamma": "Γ", "Pi": "Π"}
+
+
+def _in_halves(**points: str) -> dict[str, Any]:
+    return {name: [int(digit) / 2 for digit in digits] for name, digits in points.items()}
+
 
 #: Points in multiples of the vectors reciprocal to the conventional cell, and the usual path.
 _TABLES: dict[str, tuple[dict[str, Any], str]] = {
@@ -35,6 +42,20 @@ _TABLES: dict[str, tuple[dict[str, Any], str]] = {
         {"X": (1, 0, 0), "W": (1, 1 / 2, 0), "K": (3 / 4, 3 / 4, 0), "L": (1 / 2, 1 / 2, 1 / 2)},
         "ΓXWKΓL",
     ),
+    "tetragonal": (_in_halves(X="100", Y="010", M="110", Z="001", R="101", A="111"), "ΓXMΓZRAZ"),
+    # With c > a, M is no symmetry point, and has the name that it has in Sr2RuO4.
+    "long bct": (_in_halves(M="100", X="110", Z="002", N="101", P="111"), "ΓMXΓZ"),
+    "short bct": (_in_halves(M="200", X="110", N="101", P="111"), "ΓXMΓNPX"),
+    "orthorhombic": (
+        _in_halves(X="100", Y="010", Z="001", S="110", U="101", T="011", R="111"),
+        "ΓXSYΓZURTZ",
+    ),
+    "centred orthorhombic": (_in_halves(X="100", Y="010", Z="001"), "ΓXYΓZ"),
+    "hexagonal": (
+        _in_halves(M="100", A="001", L="101")
+        | {"K": (2 / 3, 1 / 3, 0), "K'": (1 / 3, -1 / 3, 0), "H": (2 / 3, 1 / 3, 1 / 2)},
+        "ΓMKΓALHA",
+    ),
 }
 
 
@@ -50,6 +71,8 @@ class Path(NamedTuple):
 class Plane:
     """The plane through `center`, in 3D perpendicular to the lattice vector `normal`.
 
+    By default that lies along the Cartesian direction `up`.
+
     Attributes
     ----------
     center : (dimension,) ndarray
@@ -62,7 +85,9 @@ class Plane:
         The corners, in x and y, of the Wigner-Seitz cell of `periods` round `center`.
     """
 
-    def __init__(self, units: np.ndarray, center: np.ndarray, normal: Any = None) -> None:
+    def __init__(
+        self, units: np.ndarray, center: np.ndarray, normal: Any = None, up: Any = _Z
+    ) -> None:
         if len(units) == 1:
             raise InputError("a 1D lattice has no plane of momenta; take a path or an MDC")
         if len(units) == 2 and normal is not None:
@@ -71,8 +96,8 @@ class Plane:
         self._reciprocal = 2 * np.pi * np.linalg.inv(units).T
         periods, self.axes = np.eye(2, dtype=int), np.eye(2)
         if len(units) == 3:
-            vector = _along_z(units) if normal is None else _checked_normal(normal)
-            periods, self.axes = _perpendicular(vector), _axes(vector @ units)
+            vector = _along(up, units) if normal is None else _checked_normal(normal)
+            periods, self.axes = perpendicular(vector), plane_axes(vector @ units)
         spanning = self.xy(periods)
         self.periods = symmetry.reduced_basis(spanning @ spanning.T) @ periods
         self.outline = wigner_seitz(self.xy(self.periods), np.eye(2)).corners
@@ -139,6 +164,7 @@ class Zone:
         given = geometry._given_lattice.units
         self.units = given if unfold else geometry.lattice.units
         self.ndim = len(given)
+        self._up = geometry._layer.normal if geometry._layer else _Z
         self.reciprocal = 2 * np.pi * np.linalg.inv(self.units).T
         self.kind, cell = _conventional_cell(given)
         to_reduced = np.linalg.inv(cell).T @ np.rint(self.units @ np.linalg.inv(given)).T
@@ -209,7 +235,7 @@ class Zone:
 
     def plane(self, center: Any, normal: Any) -> Plane:
         """The plane through the point `center`."""
-        return Plane(self.units, self.point(center, "center")[1], normal)
+        return Plane(self.units, self.point(center, "center")[1], normal, self._up)
 
     def path(self, points: Any, n_k: int) -> Path:
         """About `n_k` evenly spaced points, among which are the corners `points`."""
@@ -249,6 +275,8 @@ def _conventional_cell(units: np.ndarray) -> tuple[str, np.ndarray]:
         axes = next(shell for shell in near if len(shell) == 6)
         axes = axes[np.argsort(-(axes @ units @ [4, 2, 1]))[:3]]
         return {6: "cubic", 8: "bcc", 12: "fcc"}[len(near[0])], axes
+    if len(units) == 3 and len(group) in (8, 16, 24):
+        return _cell_with_axis(units, group, metric)
     cell = symmetry.reduced_basis(metric)
     if len(units) == 2 and len(group) == 12:
         return "triangular", cell * [[1], [np.sign(cell[0] @ metric @ cell[1])]]
@@ -258,6 +286,46 @@ def _conventional_cell(units: np.ndarray) -> tuple[str, np.ndarray]:
         order = np.argsort(-np.abs(vectors[:, 0]).round(9), kind="stable")
         return "square" if len(group) == 8 else "rectangular", cell[order]
     return "", np.eye(len(units))
+
+
+def _cell_with_axis(
+    units: np.ndarray, group: np.ndarray, metric: np.ndarray
+) -> tuple[str, np.ndarray]:
+    """The same for the orthorhombic, tetragonal and hexagonal groups, from their rotations."""
+    rotations = group[np.linalg.det(group) > 0]
+    traces = np.trace(rotations, axis1=1, axis2=2)
+    if len(group) == 8:
+        axes = np.array([_fixed_by(g) for g in rotations[traces == -1]])
+        directions = axes @ units / np.linalg.norm(axes @ units, axis=1, keepdims=True)
+        # Each axis takes the name of the Cartesian one that is nearest, beginning with z.
+        c = np.abs(directions[:, 2]).argmax()
+        a, b = sorted({0, 1, 2} - {c}, key=lambda i: -abs(directions[i] @ (1, TYPED, 0)))
+        cell = (axes * np.sign(directions @ (1, 0.9, 0.8)).astype(int)[:, None])[[a, b, c]]
+        if round(abs(np.linalg.det(cell))) == 1:
+            return "orthorhombic", cell
+        # Where centring puts a lattice plane halfway, the zone reaches twice as far.
+        halved = (np.rint(2 * np.linalg.inv(cell)) % 2).any(axis=0)
+        return "centred orthorhombic", cell / (1 + halved[:, None])
+    turn = rotations[traces == len(group) // 8 - 1][0]  # by 90 or by 60 degrees
+    axis, miller = _fixed_by(turn), _fixed_by(turn.T)
+    axis = axis * int(np.sign(axis @ units @ (TYPED, 10 * TYPED, 1)))
+    if len(group) == 24:
+        pair = primitive_pair(units, miller)
+        a, b = symmetry.reduced_basis(pair @ metric @ pair.T) @ pair
+        return "hexagonal", np.array([a, b * np.sign(a @ metric @ b), axis])
+    cell = np.vstack([shortest_pair(units, miller), axis])
+    if abs(axis @ miller) == 1:
+        return "tetragonal", cell
+    a, _, c = symmetry.squared_lengths(cell, metric)
+    return "long bct" if c > a else "short bct", cell
+
+
+def _fixed_by(rotation: np.ndarray) -> np.ndarray:
+    """The shortest integer row that `rotation` keeps."""
+    columns = (rotation - np.eye(3, dtype=int)).T
+    normals = np.cross(columns, np.roll(columns, 1, axis=0))
+    axis = normals[normals.any(axis=1)][0]
+    return np.asarray(axis // np.gcd.reduce(axis))
 
 
 def _as_text(x: float) -> str:
@@ -275,29 +343,13 @@ def _checked_normal(normal: Any) -> np.ndarray:
     return vector // np.gcd.reduce(vector)
 
 
-def _along_z(units: np.ndarray) -> np.ndarray:
-    """The shortest lattice vector along z; failing that, the third primitive vector."""
+def _along(direction: Any, units: np.ndarray) -> np.ndarray:
+    """The shortest lattice vector in this `direction`; failing that, a primitive vector."""
     steps = symmetry.integer_box([4] * 3)
-    vectors = steps @ units
-    upright = np.hypot(*vectors.T[:2]) < symmetry.METRIC_TOLERANCE * vectors[:, 2]
-    return steps[upright][vectors[upright, 2].argmin()] if upright.any() else np.array([0, 0, 1])
-
-
-def _perpendicular(vector: np.ndarray) -> np.ndarray:
-    """A basis of the integer rows g with ``g @ vector = 0``, by Euclid's algorithm."""
-    basis = np.eye(3, dtype=int)
-    while np.count_nonzero(products := basis @ vector) > 1:
-        pivot = np.where(products == 0, np.inf, np.abs(products)).argmin()
-        multiples = np.where(np.arange(3) == pivot, 0, products // products[pivot])
-        basis = basis - multiples[:, None] * basis[pivot]
-    return basis[products == 0]
-
-
-def _axes(normal: np.ndarray) -> np.ndarray:
-    """The first two Cartesian axes that remain once projected onto the plane, made orthonormal."""
-    found = [normal / np.linalg.norm(normal)]
-    for axis in np.eye(3):
-        rest = axis - sum((axis @ known) * known for known in found)
-        if np.linalg.norm(rest) > TYPED:
-            found.append(rest / np.linalg.norm(rest))
-    return np.array(found[1:3])
+    steps = np.vstack([steps, steps @ symmetry.reduced_basis(units @ units.T)])
+    height, aside = steps @ units @ direction, np.cross(steps @ units, direction)
+    upright = np.linalg.norm(aside, axis=1) < symmetry.METRIC_TOLERANCE * height
+    if upright.any():
+        return np.asarray(steps[upright][height[upright].argmin()])
+    crossing = np.abs(np.linalg.solve(units.T, direction)).argmax()
+    return np.eye(3, dtype=int)[2 if direction is _Z else crossing]

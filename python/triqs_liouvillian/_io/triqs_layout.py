@@ -15,7 +15,7 @@ from .._base.limits import MAX_MOMENTA, within_limit, within_memory
 from .._base.linalg import inverse, slices
 from .._base.parallel import Ranks
 from .._geometry.kmesh import Mesh, mesh_dims, mesh_points
-from .._geometry.lattice import Lattice
+from .._geometry.lattice import Lattice, paired, without_units
 from .._observables.zone_sum import Quantity, irreducible, tabulated
 from .._schemes.block import Block
 from .._selfenergy.interface import Frequencies
@@ -123,11 +123,8 @@ def _blocks(members: dict[str, Any]) -> dict[str, Any]:
 
 def _lattice(members: dict[str, Any]) -> Lattice:
     bravais = members["bravais_lattice"]
-    steps = [tuple(np.ravel(step).tolist()) for step in members["displ_vec"]]
-    if len(set(steps)) < len(steps):
-        raise InputError("a displacement has two hoppings; keep one")
-    hoppings = dict(zip(steps, members["overlap_mat_vec"], strict=True))
-    units = np.atleast_2d(bravais["units"])[: len(steps[0]) if steps else None]
+    hoppings = paired(members["displ_vec"], members["overlap_mat_vec"])
+    units = np.atleast_2d(bravais["units"])[: len(next(iter(hoppings))) if hoppings else None]
     positions, names = bravais.get("atom_orb_pos"), bravais.get("atom_orb_name")
     return Lattice(units, hoppings, positions, names if names and any(names) else None)
 
@@ -149,6 +146,7 @@ _BUILDERS: dict[str, Builder] = {
     "Block2Gf": _blocks,
     "TBLattice": lambda members: members["TightBinding"],
     "tight_binding": _lattice,
+    "tb_hk": lambda members: without_units(paired(members["R_list"], members["coeff_arr"])),
     "MeshBrillouinZone": _zone_mesh,
     "MeshProduct": lambda members: tuple(members[f"MeshComponent{i}"] for i in range(len(members))),
 }

@@ -41,6 +41,8 @@ class Propagator:
     causal: bool = True
     #: About how many complex numbers `function` needs for one k, beyond its values.
     scratch: int = 0
+    #: Where each orbital's atom sits, if not as `lattice` says.
+    atoms: np.ndarray | None = None
 
     def self_energy(self, k: np.ndarray) -> np.ndarray:
         """Sigma_k(z)."""
@@ -62,7 +64,8 @@ class Propagator:
 
     def inverse_atom(self, n_sites: int = 1) -> np.ndarray:
         """z + mu less the on-site energies, which does not depend on the zero of energy."""
-        return self.z_plus_mu(n_sites) - np.kron(_on_site(self.lattice), np.eye(n_sites))
+        on_site = _on_site(self.lattice, self.atoms)
+        return self.z_plus_mu(n_sites) - np.kron(on_site, np.eye(n_sites))
 
     def z_plus_mu(self, n_sites: int = 1) -> np.ndarray:
         """z + mu as diagonal matrices (n_z, d, d), over the orbitals of so many sites."""
@@ -139,13 +142,14 @@ def negative_inverse(values: np.ndarray) -> np.ndarray:
     return resolvent(np.zeros(1), np.zeros(1), values)
 
 
-def _on_site(lattice: Lattice) -> np.ndarray:
+def _on_site(lattice: Lattice, atoms: np.ndarray | None) -> np.ndarray:
     """t(0) without the bonds between different atoms of the unit cell, (M, M).
 
     Orbitals lie on different atoms if their positions differ, or, since these are often left
     out, if the same hopping joins them between cells too.
     """
-    hoppings, positions = dict(lattice.hoppings), lattice.orbital_positions
+    hoppings = dict(lattice.hoppings)
+    positions = lattice.orbital_positions if atoms is None else atoms
     t = hoppings.pop((0,) * lattice.ndim, np.zeros((lattice.n_orbitals,) * 2))
     apart = np.abs(positions[:, None] - positions).max(axis=-1) > TYPED
     for other in hoppings.values():

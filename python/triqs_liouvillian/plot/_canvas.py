@@ -1,7 +1,7 @@
 """What all figures share: their input, axes and colour scales, and the frame of a path or zone."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib import colormaps, rcParams
@@ -10,7 +10,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Polygon
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import (
+    FixedFormatter,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    StrMethodFormatter,
+)
 
 from .._base.checks import finite_array, one_of, suggestion
 from .._base.errors import InputError
@@ -37,6 +43,7 @@ _SYMBOLS = {
 _PARAMETERS = {"tau": r"\tau", "Lambda": r"\Lambda", "omega_max": r"\Omega_\mathrm{max}"}
 _LEFT_OUT = 0.015  # of the spectral weight, on either side of the default frequency range
 
+_LABEL_GAP, _LABEL_ROW = 0.2, 1.3  # in font sizes: a thin space, and a line with its leading
 _DECADES = 4  # at most, on a logarithmic scale
 _SHIELD = "\N{ZERO WIDTH SPACE}"  # a legend leaves out a label that starts with an underscore
 
@@ -165,7 +172,7 @@ def frequencies(result: Result, w_range: Any) -> np.ndarray:
     block = result._block
     if w_range is not None:
         low, high = interval(w_range, "w_range")
-        if block.grid is not None:
+        if block.grid is not None and not block.continuation:
             result.at([low, high])  # refuses a range beyond the input's window
             return _covering(block.grid, low, high)
         width = block.eta + block.damping + block.gaussian_width
@@ -195,10 +202,28 @@ def legend_beside(ax: Axes) -> None:
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns)
 
 
+class _Staggered(FixedFormatter):
+    """Labels that step down a row where they would touch. Only drawing tells how wide they are."""
+
+    def format_ticks(self, values: Any) -> list[str]:
+        texts, axis = super().format_ticks(values), cast(Any, self.axis)
+        ends: dict[int, float] = {}
+        for value, text, tick in zip(values, texts, axis.get_major_ticks(len(texts)), strict=True):
+            label, x = tick.label1, axis.axes.transData.transform((value, 0))[0]
+            label.set_text(text)
+            em = label.get_size() * axis.axes.figure.dpi / 72
+            half = (label.get_window_extent().width + _LABEL_GAP * em) / 2
+            row = next(n for n in range(len(texts)) if ends.get(n, -np.inf) <= x - half)
+            ends[row] = x + half
+            label.set_y(-row * _LABEL_ROW * em / max(axis.axes.bbox.height, 1))
+        return texts
+
+
 def frame_path(ax: Axes, ticks: np.ndarray, labels: tuple[str, ...], color: str) -> None:
     """Label the corners of a path, and rule a line at each."""
     greek = {"Γ": r"$\Gamma$", "Π": r"$\Pi$"}
-    ax.set_xticks(ticks, [greek.get(name) or as_typed(name) for name in labels])
+    ax.set_xticks(ticks)
+    ax.xaxis.set_major_formatter(_Staggered([greek.get(name) or as_typed(name) for name in labels]))
     ax.set_xlim(ticks[0], ticks[-1])
     ax.set_xlabel(r"$\mathbf{k}$")
     for tick in ticks[1:-1]:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ from .._geometry.cdmft import CDMFT
 from .._geometry.cluster import Geometry, row_order
 from .._geometry.dca import DCA
 from .._geometry.lattice import Lattice
-from .._geometry.positions import checked_positions
+from .._geometry.layers import plane_axes
+from .._geometry.positions import checked_positions, tidied
 from .._geometry.symmetry import integer_box, reduced_basis
-from .._geometry.zone import Zone
+from .._geometry.zone import Plane, Zone
 from . import _canvas as canvas
 from ._canvas import Colors, add_colorbar, color_scale
 from ._images import draw_map
@@ -43,10 +45,14 @@ def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) ->
         As for `path`. Blocks that share their cluster need no `block`.
     """
     geometry = _geometry_of(result, block)
-    lattice, (sites, supercell) = geometry._given_lattice, _sites(geometry)
+    lattice, (sites, supercell) = geometry._own_lattice, _sites(geometry)
     ndim, m = lattice.ndim, lattice.n_orbitals
     cells = np.broadcast_to(sites, (m, *sites.shape[-2:]))
-    positions = checked_positions(geometry._positions, lattice)
+    positions = checked_positions(geometry._positions, geometry._given_lattice)
+    if geometry._layer:  # seen from above
+        positions = positions @ geometry._layer.projection
+    if not tidied(positions).any():  # the Wannier centres of one atom scatter
+        positions = np.broadcast_to(positions[0], positions.shape)
     places = (cells + positions[:, None]) @ lattice.units
     rows = row_order(geometry._index, cells.shape[1], cells.shape[1] * geometry._orbitals_per_site)
     if np.allclose(places, places[0]):
@@ -81,6 +87,9 @@ def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) ->
         ax.set_yticks([])
     else:
         ax.set_ylabel("$y$" if ndim == 2 else "$y$, with $z$ into the page")
+    if geometry._layer:
+        x, y = map(canvas._direction, plane_axes(geometry._layer.normal))
+        ax.set(xlabel=f"${x}$", ylabel=f"${y}$")
     return ax
 
 
@@ -110,7 +119,7 @@ def patches(
     plane = Zone(dca).plane(center, normal)
     ax = canvas.one_axes(ax, (3.6, 3.4))
     if dca.lattice.ndim == 3:
-        index = plane.sampled(dca._patches.step, 401).argmax(axis=-1)
+        index = plane.sampled(partial(_shares, dca), 401).argmax(axis=-1)
         colors = Colors(ListedColormap(shades), Normalize(-0.5, len(shades) - 0.5), "neither")
         draw_map(ax, plane, False, index, colors)
     else:
@@ -124,7 +133,7 @@ def patches(
     middle = plane.xy(plane.center)
     zone = Path(middle + (1 + 1e-3) * (plane.outline - middle))
     for number, momentum in enumerate(dca.momenta):
-        k = momentum + np.rint(plane.center - momentum) + integer_box([3] * len(momentum))
+        k = _images_near(plane, momentum, dca)
         in_plane = np.abs(plane.momenta(plane.xy(k)) - k).max(axis=1) < 1e-6
         for spot in plane.xy(k)[in_plane & zone.contains_points(plane.xy(k))]:
             # Drawn in a little from the zone's edge, so as to cover no tick.
@@ -185,6 +194,19 @@ def form_factors(
             one.label_outer()
     add_colorbar(axes, colors, label)
     return axes
+
+
+def _shares(dca: DCA, k: np.ndarray) -> np.ndarray:
+    return dca._patches.step(dca._layer.momenta(k) if dca._layer else k)
+
+
+def _images_near(plane: Plane, momentum: np.ndarray, dca: DCA) -> np.ndarray:
+    """The periodic images of a patch momentum. In layers it is a line, which pierces `plane`."""
+    if dca._layer and abs(np.linalg.det(across := dca._layer.momenta(plane.periods))) > 0.5:
+        away = dca._layer.momenta(momentum - plane.center)
+        away = away - np.rint(away) + integer_box([3, 3])
+        return np.asarray(plane.center + away @ np.linalg.inv(across) @ plane.periods)
+    return momentum + np.rint(plane.center - momentum) + integer_box([3] * len(momentum))
 
 
 def _geometry_of(result: Any, block: str | None) -> Geometry:
