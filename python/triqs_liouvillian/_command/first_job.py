@@ -94,28 +94,25 @@ def archive_job(file: h5py.File, entries: list[Entry]) -> list[str]:
     return [_HEAD, *lines, *_frequencies(archive, axis, poles)]
 
 
-def table_job(path: str, elements: Any) -> list[str]:
-    """The lines of a job for a text or NumPy file, whose `elements` are read as a diagonal."""
+def table_job(path: str, sigma: Any, square: bool) -> list[str]:
+    """The lines of a job for a text or NumPy file, whose elements may fill a `square` matrix."""
     lines = [_HEAD, "[input]", "# mu = 0.0  # FILL IN: the chemical potential"]
-    matsubara = np.iscomplexobj(elements.w)
-    lines += [
-        _small_eta([elements], 0.0)
-        if matsubara
-        else line("eta", 0.0, "CHECK: Sigma was taken at w + i eta")
-    ]
+    matsubara = np.iscomplexobj(sigma.w)
+    lines += [_small_eta([sigma], 0.0) if matsubara else line("eta", 0.0, "CHECK: Im w of Sigma")]
     lines += ["", "[input.sigma]", line("file", os.path.abspath(path))]
-    if elements.size > 1:
+    if sigma.size > 1:
         lines += [
-            f"# FILL IN: where the {elements.size} elements go. Give their numbers from 1, in the "
-            "order of the",
-            '# cluster\'s `sites`, or "by_row", "by_column" or "diagonal":',
+            f'# {"CHECK" if square else "FILL IN"}: where the elements go. Give "by_row", '
+            '"by_column" or "diagonal", or their',
+            "# numbers from 1, in the order of the cluster's `sites`:",
             "# pattern = [[1, 2, 2, 3], [2, 1, 3, 2], [2, 3, 1, 2], [3, 2, 2, 1]]",
         ]
     lines += _lattice_template(path, "the file holds no lattice", stored=False)
     lines += ["", "[cluster]", line("method", "cdmft")]
     several = ["# supercell = [[2, 0], [0, 2]]  # FILL IN", _LINK]
-    lines += several if elements.size > 1 else [line("supercell", 1)]
-    return [*lines, *["", _CONTINUATION] * matsubara, *_output(path, 32)]
+    lines += several if sigma.size > 1 else [line("supercell", 1)]
+    lines += ["", _CONTINUATION] * matsubara
+    return lines + _output(path, default_dims("first job", 2)[0])
 
 
 def is_sigma_array(entry: Entry) -> bool:

@@ -158,11 +158,14 @@ def inspect(path: str) -> str:
             job = archive_job(file, entries)
         lines = _listing(entries) + ["  ... and more that was not looked at"] * bool(survey.waiting)
     else:
-        elements = load_sigma(path, pattern="diagonal")
-        w, beta = elements.w, getattr(elements, "beta", None)
+        try:
+            sigma, square = load_sigma(path, pattern="by_row"), True
+        except InputError:
+            sigma, square = load_sigma(path, pattern="diagonal"), False
+        w, beta, n = sigma.w, getattr(sigma, "beta", None), sigma.size ** (1 + square)
         kind = f"from {w[0]:g} to {w[-1]:g}" if beta is None else f"i w_n, beta = {beta:g}"
-        lines = [f"  {elements.size} complex element(s) at {len(w)} frequencies {kind}"]
-        job = table_job(path, elements)
+        lines = [f"  {n} complex element(s) at {len(w)} frequencies {kind}"]
+        job = table_job(path, sigma, square)
     lines = [f"{path} holds", *lines]
     comments = ["# " + "".join(c if c.isprintable() else "?" for c in text) for text in lines]
     return "\n".join([*comments, "", *job])

@@ -279,7 +279,7 @@ def _cluster(table: Table, lattice: Any, values: Values) -> Any:
 
     def build(lattice: Lattice, **own: Any) -> CDMFT | DCA:
         if isinstance(edge := own.get("supercell"), int):
-            own["supercell"] = np.diag([edge] * lattice.ndim)
+            own["supercell"] = np.diag([edge] * (2 if "layer" in own else lattice.ndim))
         return CDMFT(lattice, **own) if method == "cdmft" else DCA(lattice, **own)
 
     return by_block(build, {"lattice": lattice, **options})

@@ -97,7 +97,7 @@ def _parser() -> argparse.ArgumentParser:
         "directory", nargs="?", default="liouvillian-demo", help="default: %(default)s"
     )
     listing = command("inspect", "list what an archive holds, and print a job to start from")
-    listing.add_argument("file", help="an HDF5 archive written by TRIQS")
+    listing.add_argument("file", help="a TRIQS archive, or a self-energy in columns")
     return parser
 
 
