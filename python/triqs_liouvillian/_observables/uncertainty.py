@@ -2,23 +2,26 @@
 
 With A_0 the cluster's own spectrum, A_L the Liouvillian one and A_loc that of a local cumulant,
 
-    u = max(|A - A_0|, |A - A_L|) + |A_0 - A_loc| / L^p.
+    d = max(|A - A_0|, |A - A_L|) + |A_0 - A_loc| / L^p.
 
 The truth tends to lie near the first two, so the first term is the error of the interpolation. The
 second is that of the cluster: A_loc stands for a single site, and the error falls with the linear
-size as 1 / L in CDMFT and 1 / L^2 in DCA. The scatter between continuations adds in quadrature.
+size as 1 / L in CDMFT and 1 / L^2 in DCA. The largest change under another continuation of
+Matsubara data adds in quadrature.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from .._base.checks import real_number
 from .._base.errors import InputError
-from .._base.limits import EXACT
+from .._base.limits import EXACT, TINY
 from .._base.parallel import ALONE, Ranks
 from .._schemes.block import Block
 from .._schemes.propagator import Propagator
@@ -36,30 +39,55 @@ _SAMPLES, _MOMENTA = 2**17, (128, 2**14)
 #: In 1, 2 and 3 dimensions, the roots of x^(d + 1) = x + 1. Steps of their inverse powers fill the
 #: zone most evenly, and never meet a patch border, where two schemes agree by symmetry.
 _GOLDEN = (1.618033988749895, 1.324717957244746, 1.220744084605760)
+_PROBES = 64  # momenta, which give the relative error at one frequency to some tens of per cent
 _REACH = 4  # standard deviations, beyond which a Gaussian has 6e-5 of its weight
 _NODES = 8  # to a standard deviation; sharing a value between two widens a Gaussian by 0.1 %
 
 #: Values (..., n_w) -> the same, smoothed along the frequency.
 Smoothing = Callable[[np.ndarray], np.ndarray]
+#: Anything real that is linear in G, with the frequency last.
+Spectrum = Callable[[Propagator], np.ndarray]
+
+#: For each block, resolution and choice of orbitals, the error that `uncertainty` spreads, over A.
+_SPREAD: WeakKeyDictionary[Block, dict[Any, np.ndarray]] = WeakKeyDictionary()
 
 
 def uncertainty(
     block: Block, k: np.ndarray, resolution: float = 0.0, orbitals: Any = None
 ) -> np.ndarray:
-    """The expected ``|A - A_true|`` at `k`, (n_k, n_w)."""
-    smoothed = _smoothing(_with_spectrum(block).frequencies.w, resolution)
-    chosen_orbitals(block.propagator, orbitals)  # refuses before the work
+    """The expected ``|A - A_true|`` at `k`, (n_k, n_w). Its mean over the zone is that of d.
+
+    Schemes agree by accident where the cluster's harmonics vanish, as at (pi/2, pi/2), but those
+    that it lacks do not vanish there. So only half of their disagreement stays at its own k. The
+    rest of d is spread over the zone in proportion to A, at each frequency.
+    """
+    smoothed = _smoothing(on_real_axis(block).frequencies.w, resolution)
+    index = chosen_orbitals(block.propagator, orbitals)
     ensemble = _Ensemble.of(block, block.z)
 
+    def spectrum_at(k: np.ndarray) -> Spectrum:
+        return cache(lambda propagator: smoothed(evaluate(propagator, k, "spectral", index)))
+
+    def to_spread(k: np.ndarray) -> np.ndarray:
+        spectrum = spectrum_at(k)
+        here, weight = ensemble.error(spectrum, whole=False)
+        return np.stack([ensemble.error(spectrum)[0] - here / 2, weight], axis=1)
+
+    known, key = _SPREAD.setdefault(block, {}), (float(resolution), *index)
+    if key not in known:
+        rest, weight = ensemble.own.batched(to_spread, _scattered(_PROBES, k.shape[1])).sum(axis=0)
+        known[key] = rest / np.maximum(weight, TINY)
+
     def at(k: np.ndarray) -> np.ndarray:
-        return ensemble.error(lambda p: smoothed(evaluate(p, k, "spectral", orbitals)))[0]
+        here, weight = ensemble.error(spectrum_at(k), whole=False)
+        return np.asarray(here / 2 + known[key] * weight)
 
     return ensemble.own.batched(at, k)
 
 
 def dos_uncertainty(block: Block, kmesh: Any = None, orbitals: Any = None) -> np.ndarray:
     """The expected error of the density of states, (n_w,). Errors at different k may cancel."""
-    index = chosen_orbitals(_with_spectrum(block).propagator, orbitals)
+    index = chosen_orbitals(on_real_axis(block).propagator, orbitals)
 
     def dos(propagator: Propagator) -> np.ndarray:
         return -local_green(propagator, kmesh, ALONE)[:, index, index].imag.sum(axis=1) / np.pi
@@ -74,7 +102,7 @@ def estimated_error(
     ranks: Ranks = ALONE,
 ) -> float:
     """The expected distance to the true spectrum of all `blocks`, over the zone and `w_max`."""
-    error, weight = sum(_integrals(block, w_max, resolution, ranks) for block in blocks)
+    error, weight = np.sum([_integrals(b, w_max, resolution, ranks) for b in blocks], axis=0)
     if not weight > 0:
         raise InputError(
             "the spectrum has no weight at these frequencies, so it has no relative error; "
@@ -104,34 +132,31 @@ class _Ensemble:
         again = [other.propagator_at(z) for other in refits(block)]
         return cls(own, members, others, again, finite_size(block.geometry))
 
-    def error(self, spectrum: Callable[[Propagator], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The expected error of a `spectrum` that is linear in G, and a causal guess of it."""
-        found = {p: spectrum(p) for p in dict.fromkeys([*self.members, *self.rivals])}
-        own = np.mean([found[member] for member in self.members], axis=0)
+    def error(self, spectrum: Spectrum, whole: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """d of a `spectrum`, without the cluster's term unless `whole`, and a causal guess of A."""
+        found = {p: spectrum(p) for p in dict.fromkeys([*self.members, *self.rivals[:2]])}
+        own = np.sum([found[member] for member in self.members], axis=0) / len(self.members)
         if not self.rivals:
             return np.zeros_like(own), own
-        plain, liouvillian, local = (found[rival] for rival in self.rivals)
+        plain, liouvillian = found[self.rivals[0]], found[self.rivals[1]]
+        guess = (plain + liouvillian) / 2
         error = np.maximum(np.abs(own - plain), np.abs(own - liouvillian))
-        error += self.finite_size * np.abs(plain - local)
+        if whole:
+            error += self.finite_size * np.abs(plain - spectrum(self.rivals[2]))
         if self.refits:
-            scatter = np.mean([(spectrum(refit) - own) ** 2 for refit in self.refits], axis=0)
-            error = np.sqrt(error**2 + scatter)
-        return error, plain
+            # The farthest, not a mean: all refits share the blur of the fit, and so lie too close.
+            error = np.hypot(error, np.max([np.abs(spectrum(p) - own) for p in self.refits], 0))
+        return error, np.abs(guess)
 
 
-def _with_spectrum(block: Block) -> Block:
-    """`block`, unless A is not a function that its frequencies can show."""
-    if on_real_axis(block).has_poles and not block.eta + block.damping + block.gaussian_width:
-        raise InputError(
-            "without any broadening the spectrum of poles is a sum of delta peaks, which has no "
-            "error bar; give `interpolate` an `eta` or a `broadening`"
-        )
-    return block
+def _scattered(n_k: int, ndim: int) -> np.ndarray:
+    """Momenta that fill the zone evenly."""
+    return (np.arange(n_k)[:, None] + 0.5) / _GOLDEN[ndim - 1] ** np.arange(1, ndim + 1) % 1
 
 
 def _integrals(block: Block, w_max: float | None, resolution: float, ranks: Ranks) -> np.ndarray:
     """The integrals of the expected error and of A within `w_max`, as a mean over the zone."""
-    w = _with_spectrum(block).frequencies.w
+    w = on_real_axis(block).frequencies.w
     resolution = real_number(resolution, "resolution", at_least=0)
     unlimited = w_max is None or np.array_equal(w_max, np.inf)
     edge = np.inf if unlimited else real_number(w_max, "w_max", at_least=0) * (1 + EXACT)
@@ -140,14 +165,14 @@ def _integrals(block: Block, w_max: float | None, resolution: float, ranks: Rank
     needed = np.abs(w) <= edge + _REACH * resolution
     measure = (_widths(w) * (np.abs(w) <= edge))[needed]
     smoothed, ensemble = _smoothing(w[needed], resolution), _Ensemble.of(block, block.z[needed])
-    n_k, ndim = np.clip(_SAMPLES // len(measure), *_MOMENTA), block.zone.ndim
-    k = (np.arange(n_k)[:, None] + 0.5) / _GOLDEN[ndim - 1] ** np.arange(1, ndim + 1) % 1
+    n_k = int(np.clip(_SAMPLES // len(measure), *_MOMENTA))
+    k = _scattered(n_k, block.zone.ndim)
 
     def sums(batch: slice) -> np.ndarray:
         both = ensemble.error(lambda p: smoothed(evaluate(p, k[batch], "spectral", None)))
-        return np.abs(both).sum(axis=1) @ measure / n_k
+        return np.sum(both, axis=1) @ measure / n_k
 
-    ranks.check_same("estimated error", int(n_k), edge, resolution, block.mu)
+    ranks.check_same("estimated error", n_k, edge, resolution, block.mu)
     return np.asarray(ranks.total(sums, ensemble.own.batches(n_k), "estimated error"))
 
 
@@ -168,8 +193,11 @@ def _smoothing(w: np.ndarray, resolution: float) -> Smoothing:
     near = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
     heights = np.exp(-((np.repeat(x, stop - first) - nodes[near]) ** 2) / 2)
     gaussian = sparse.csr_matrix((heights, near, starts), shape=(len(w), len(nodes)))
-    total = gaussian @ (to_nodes @ np.ones(len(w)))
-    return lambda values: (gaussian @ (to_nodes @ values.T)).T / total
+    mean = sparse.diags(1 / (gaussian @ (to_nodes @ np.ones(len(w))))) @ gaussian
+    if to_nodes.nnz == len(w):  # the nodes are the frequencies, so one product costs no more
+        mean = mean @ to_nodes
+        return lambda values: (mean @ values.T).T
+    return lambda values: (mean @ (to_nodes @ values.T)).T
 
 
 def _gathered(x: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.limits import ROUNDING
 from .._base.linalg import inverse
+from .._geometry.cdmft import CDMFT
 from .._geometry.cluster import Geometry
 from .._geometry.dca import DCA
 from .._geometry.fourier_series import FourierSeries
@@ -27,14 +28,16 @@ class LocalScheme(Scheme):
         return True
 
     def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
-        geometry = block.geometry
-        cumulant = inverse(free.inverse_atom(geometry._n_sites) - block.cluster_sigma(z))
+        geometry, given = block.geometry, block.cluster_sigma(z)
+        if block.static is not None:  # which replaces the cluster's, with all its dependence on k
+            static = np.stack([sector._static for sector in block.sectors])
+            local = _on_site(geometry, static)
+            given = given - static[:, None] + np.kron(local, np.eye(geometry._n_sites))
+        cumulant = inverse(free.inverse_atom(geometry._n_sites) - given)
         sigma = free.inverse_atom() - inverse(_on_site(geometry, cumulant))
         if block.static is None:
             return replace(free, function=lambda k: np.repeat(sigma[None], len(k), axis=0))
-        # The block is about to take the cluster's static part out, with all its dependence on k.
-        sigma -= _on_site(geometry, np.stack([sector._static for sector in block.sectors]))
-        return replace(free, function=lambda k: sigma + block.cluster_static(k)[:, None])
+        return replace(free, function=lambda k: sigma - local + block.cluster_static(k)[:, None])
 
 
 class NearestScheme(Scheme):
@@ -73,14 +76,16 @@ def rivals(block: Block) -> list[Block]:
 def finite_size(geometry: Geometry) -> float:
     """The error of a cluster of linear size L over that of one site: 1 / L, or 1 / L^2 in DCA.
 
-    See Maier and Jarrell, Phys. Rev. B 65, 041104 (2002).
+    See Maier and Jarrell, Phys. Rev. B 65, 041104 (2002). L counts only the directions in which the
+    cluster extends, so that a plaquette in a layered crystal has L = 2.
     """
-    n = (
-        len(geometry._whole_mesh()[0])
-        if isinstance(geometry, FourierSeries)
-        else geometry._n_places
-    )
-    return float(n ** (-(1 if geometry._superlattices else 2) / geometry.lattice.ndim))
+    n, power, steps = geometry._n_places, 2, geometry._displacements()
+    if isinstance(geometry, CDMFT):
+        sites = geometry.sites
+        power, steps = 1, (sites - sites[..., :1, :]).reshape(-1, sites.shape[-1])
+    elif isinstance(geometry, FourierSeries):
+        n = len(geometry._whole_mesh()[0])
+    return float(n ** (-power / (np.linalg.matrix_rank(steps) or geometry.lattice.ndim)))
 
 
 def _liouvillian(block: Block) -> Block:
@@ -105,10 +110,12 @@ def _is_exact(block: Block) -> bool:
     geometry, chain = block.geometry, block.chain
     if not isinstance(geometry, FourierSeries) or chain is None or block.expansion is not None:
         return False
-    weights = geometry._harmonics("smooth").weights(geometry.momenta)
+    smooth = geometry._harmonics("smooth")
+    weights = smooth.weights(geometry.momenta)
     return all(
-        np.linalg.norm(np.tensordot(weights, q, 1) - q) <= ROUNDING * np.linalg.norm(q)
-        for q in (chain.static, chain.e, chain.t)
+        np.linalg.norm(np.tensordot(weights, smooth.table(q), 1) - q)
+        <= ROUNDING * np.linalg.norm(q)
+        for q in (chain.static, chain.on_cluster(chain.e), chain.on_cluster(chain.t))
     )
 
 
