@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import reference
+from models import FAINT, tolerating
 from triqs_liouvillian import (
     CDMFT,
     InputError,
@@ -44,7 +45,8 @@ def free(blocks=None):
 def dimer():
     cluster = CDMFT(reference.lattice("chain_2"), [(2,)])
     w = np.linspace(-6, 6, 61)
-    return interpolate(reference.sigma_poles("chain_2"), cluster, mu=2.5, eta=0.1, w=w)
+    with tolerating(FAINT):
+        return interpolate(reference.sigma_poles("chain_2"), cluster, mu=2.5, eta=0.1, w=w)
 
 
 @pytest.fixture
@@ -90,6 +92,7 @@ def test_tree_and_numbers_are_those_of_triqs(tmp_path, key):
 
 @pytest.mark.parametrize("order", ["wk", "kw"])
 @pytest.mark.parametrize("scheme", ["liouvillian", "green"])
+@pytest.mark.filterwarnings(f"ignore:.*{FAINT}")
 def test_batches_join_up(tmp_path, monkeypatch, dimer, order, scheme):
     monkeypatch.setattr(triqs_layout, "_BATCH_BYTES", 5 * 16 * 61)
     monkeypatch.setattr(triqs_layout, "_CHUNK_BYTES", 1000)

@@ -126,6 +126,7 @@ def test_the_poles_at_k_are_the_result_at_any_complex_frequency(name, depth):
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-3, 0), (1e3, 0), (1, 7.3)])
 @pytest.mark.parametrize("name", ["chain_4", "chain_8", "dca_star_mott", "plaquette_doped"])
+@pytest.mark.filterwarnings("ignore:.*(too faint to show|which is empty)")
 def test_the_unit_and_the_zero_of_energy_do_not_matter(name, scale, shift):
     poles, cluster, mu = reference.sigma_poles(name), cluster_of(name), reference.read(name, "mu")
     hoppings = {r: scale * t for r, t in cluster.lattice.hoppings.items()}
@@ -247,7 +248,6 @@ def test_too_few_poles_for_one_level_fall_back_with_a_warning():
         ({"eta": 0, "broadening": 0.1}, "no width"),
         ({"w": None}, "give `w`"),
         ({"eta": 0, "w": [1j], "expansion": LogChain()}, "needs `eta`"),
-        ({"eta": 1e-7, "expansion": LogChain()}, "raise `eta`"),
         ({"broadening": Gaussian(0.1), "expansion": LogChain()}, "needs the expansion `Chain`"),
         ({"expansion": "chain"}, "must be `Chain"),
     ],

@@ -64,7 +64,8 @@ def write_job(folder, text, name="chain_2", archive="in.h5"):
 def test_plaquette_job_from_another_directory(tmp_path, command):
     job = write_job(tmp_path / "mes données", PLAQUETTE, "plaquette_doped", "dmft.h5")
     status, out, err = command("run", job)
-    assert (status, err) == (0, "")
+    # With the site average, this strongly correlated plaquette is just beyond the limit.
+    assert status == 0 and err.count("warning") == 1 and "estimated error of A(k, w) is 0.5" in err
     name = "plaquette_doped"
     cluster = CDMFT(reference.lattice(name), [(2, 0), (0, 2)], sites=reference.read(name, "sites"))
     sigma = [reference.sigma_w(name)[block] for block in reference.UP]
@@ -110,7 +111,7 @@ def test_interruption_leaves_nothing(tmp_path, command, monkeypatch, number):
     monkeypatch.setattr(triqs_layout, "_green_and_sigma", lambda *_: signal.raise_signal(number))
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     try:
-        status, _, err = command("run", write_job(tmp_path, job_text()))
+        status, _, err = command("run", write_job(tmp_path, job_text("interpolation.Lambda = 2")))
     finally:
         signal.signal(signal.SIGINT, before)
     assert (status, err) == (130, "interrupted\n")
@@ -146,7 +147,7 @@ def test_version_and_usage(command, capsys):
 
 
 def test_figures(tmp_path, command):
-    text = job_text("output.w = {min = -4, max = 4, n = 41}") + (
+    text = job_text("output.w = {min = -4, max = 4, n = 41}; interpolation.Lambda = 2") + (
         '[[figure]]\nKind = "path"\nfile = "plots/A.PNG"\nN_k = 21\ndpi = 40\n'
         '[[figure]]\nkind = "mdc"\nfile = "cut.svg"\nw = "0.3j"\nn_k = 21\n'
     )

@@ -1,6 +1,7 @@
 """Job files: each key gives what the same call of the library gives, and mistakes are named."""
 
 import inspect
+import re
 import shutil
 
 import h5py
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import reference
+from models import FAINT
 from test_readers import wannier_files
 from triqs_liouvillian import (
     CDMFT,
@@ -22,6 +24,8 @@ from triqs_liouvillian import (
 )
 from triqs_liouvillian._command.job_file import TABLES
 from triqs_liouvillian._command.main import main
+
+pytestmark = pytest.mark.filterwarnings(f"ignore:.*{FAINT}")
 
 W = np.linspace(-4, 4, 9)
 BASE = {
@@ -66,7 +70,8 @@ def run(tmp_path, capsys):
         if not (tmp_path / "in.h5").exists():
             shutil.copyfile(reference.path(name), tmp_path / "in.h5")
         (tmp_path / "job.toml").write_bytes(text if isinstance(text, bytes) else text.encode())
-        return main(["run", str(tmp_path / "job.toml")]), capsys.readouterr().err
+        status = main(["run", str(tmp_path / "job.toml")])
+        return status, re.sub(f"warning: .*{FAINT}.*\n", "", capsys.readouterr().err)
 
     return run
 

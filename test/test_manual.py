@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 
 import reference
-from models import tolerating
+from models import FAINT, tolerating
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(?:<!-- (needs TRIQS|not run) -->\n)?```python\n(.*?)```", re.DOTALL)
@@ -47,7 +47,8 @@ def test_the_examples_of_a_page_run_without_a_warning(page, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
     names = session_of(ROOT / "doc/guide/observables.md", run=1) if page.stem == "figures" else {}
-    with tolerating("ignores `average`"):
+    # The page on poles says that its example warns.
+    with tolerating("ignores `average`" + f"|{FAINT}" * (page.stem == "poles")):
         for code in blocks_of(page):
             exec(compile(code, str(page), "exec"), names)
     importlib.import_module("matplotlib.pyplot").close("all")
@@ -64,7 +65,7 @@ def test_the_example_of_the_readme():
         tb, mu, mesh = archive["lattice"], archive["mu"], archive["Sigma_w"]["00-up"].mesh
     data = reference.sigma_poles("plaquette_doped")([point.value + 0.1j for point in mesh])
     sigma = BlockGf(name_list=["up"], block_list=[Gf(mesh=mesh, data=data)])
-    names = {"tb": tb, "mu": mu, "Sigma_w": sigma}
+    names = {"tb": tb, "mu": mu, "Sigma": sigma}
     exec(blocks_of(ROOT / "README.md")[0], names)
     assert names["G_wk"]["up"].data.shape == (2001, 1024, 1, 1)
     assert names["G_wk"]["up"].data.imag.max() < 0

@@ -46,7 +46,8 @@ def random_case(seed, ndim, m=2):
         z = np.atleast_1d(w) + 1j * ETA
         sigma = np.array([models.periodized(poles(z), cluster.sites, point) for point in k])
         atomic = (z + MU)[:, None, None] * np.eye(m) - sigma
-        return sigma, np.linalg.inv(atomic - lattice.fourier(k)[:, None]), np.linalg.inv(atomic)
+        green = np.linalg.inv(atomic - lattice.fourier(k)[:, None])
+        return sigma, green, np.linalg.inv(atomic - lattice.hoppings[(0,) * ndim])
 
     return result, dense
 
@@ -117,6 +118,7 @@ def test_a_sum_that_does_not_settle_is_a_doubt():
 
 
 @pytest.mark.parametrize("name", ["path", "zone_map", "dos"])
+@pytest.mark.filterwarnings("ignore:.*which is full")
 def test_peaks_without_width_are_a_doubt(name):
     with pytest.warns(LiouvillianWarning, match="no width"):
         getattr(free(square(), eta=0, w=[0.1, 0.7]), name)()
@@ -224,6 +226,7 @@ def test_rays_find_the_free_peak_however_narrow(eta):
     assert np.degrees(np.arctan2(y, x)) % 360 == pytest.approx(found.angle)
 
 
+@pytest.mark.filterwarnings("ignore:.*which is full")
 def test_rays_end_on_the_edge_of_the_zone():
     steps = [(1, 0), (0, 1), (1, -1)]
     lattice = Lattice(TRIANGULAR, {(s * x, s * y): -1 for x, y in steps for s in (1, -1)})

@@ -32,6 +32,7 @@ from triqs_liouvillian import (
     Poles,
     interpolate,
 )
+from triqs_liouvillian._selfenergy.from_green import compressed
 
 W = np.linspace(-1, 1, 81)
 
@@ -75,7 +76,9 @@ def test_the_occupation_from_samples_is_the_integral_along_them(name):
     n = expit(-beta * level) - (rest / (1 + np.exp(beta * z))).imag.sum(axis=1) * step / np.pi
     limit = weight_outside(result.eta, result.w[-1])  # which the samples do not hold
     assert_allclose(result.occupation(k, beta).ravel(), n, rtol=0, atol=limit)
-    assert result.density(beta, kmesh=6) == pytest.approx(n.mean(), abs=limit)
+    assert result.density(beta, kmesh=6) == pytest.approx(
+        result.occupation(mesh(6, 6), beta).mean()
+    )
 
 
 @pytest.mark.parametrize("name", ["dca_star_doped", "dca_star_mott", "plaquette_doped"])
@@ -198,10 +201,10 @@ def test_hartree_fock_matches_a_real_space_calculation(polarised, scheme):
     result = interpolate(zero, CDMFT(lattice, [(2,)]), mu=mus, eta=0.1, w=W, scheme=scheme)
     result = (result if polarised else result["up"]).hartree_fock(interaction, 3, kmesh=12)
 
-    h, v = on_ring(lattice.hoppings, 12, twist=-1), on_ring(interaction, 12, twist=1)
+    h, v = on_ring(lattice.hoppings, 12, twist=1), on_ring(interaction, 12, twist=1)
     mu = np.resize(list(mus.values()), 2)[:, None]
     sigma = real_space_hartree_fock(h, v, mu, 3, np.zeros((2, 24, 24)))
-    k = 2.5 / 12
+    k = 2 / 12
     bloch = np.kron(np.exp(2j * np.pi * k * np.arange(12))[:, None], np.eye(2)) / np.sqrt(12)
     for block, expected in zip(result.values() if polarised else [result], sigma, strict=False):
         assert_allclose(block.self_energy([k])[0, 0], bloch.conj().T @ expected @ bloch, atol=1e-6)
@@ -228,14 +231,20 @@ def plaquette_from_green(key, **options):
     return from_poles("plaquette_doped", sigma=sigma, w=W, **options)
 
 
-def test_stability_tells_a_rough_lanczos_run_from_a_converged_one():
-    result, k = plaquette_from_green("g_poles"), mesh(24, 24) + 1 / 48
-    shorter = plaquette_from_green("g_poles", expansion=Chain(int(0.8 * result.report.levels)))
-    moved = reference.distance(spectral(shorter.green(k)), spectral(result.green(k)))
-    assert result.stability(1) == pytest.approx(moved)
-    assert moved < 0.1  # where the warning starts
+def without_weakest(poles, share=1e-6):
+    energies, couplings = compressed(poles.energies, poles.couplings)
+    weights = (np.abs(couplings) ** 2).sum(axis=0)
+    ascending = np.sort(weights)
+    keep = weights >= 0.999999 * ascending[np.cumsum(ascending) > share * weights.sum()][0]
+    return Poles(energies[keep], couplings[:, keep], poles.static)
+
+
+@pytest.mark.parametrize("key", ["g_poles", "g_poles_rough"])
+def test_stability_sees_the_faint_poles_of_any_lanczos_run(key):
+    result = plaquette_from_green(key)
+    assert "too faint" in str(result.report)
     with pytest.warns(LiouvillianWarning, match="not stable.*LogChain"):
-        assert plaquette_from_green("g_poles_rough").stability(1) > 0.1
+        assert result.stability(1) > 0.1
 
 
 def test_the_stability_of_a_log_chain_is_the_distance_to_the_further_of_two_probes():
@@ -250,11 +259,14 @@ def test_the_stability_of_a_log_chain_is_the_distance_to_the_further_of_two_prob
         assert result.stability() == pytest.approx(max(moved))
 
 
-def test_stability_is_the_distance_to_the_probe():
+@pytest.mark.filterwarnings("ignore:.*not stable")
+def test_stability_is_the_distance_to_the_farthest_probe():
     result, k = from_poles("chain_8", w=W), mesh(96) + 1 / 192
     shorter = from_poles("chain_8", w=W, expansion=Chain(int(0.8 * result.report.levels)))
-    spectra = [spectral(r.at(W[20:61]).green(k)) for r in (shorter, result)]
-    assert result.stability(0.5) == pytest.approx(reference.distance(*spectra))
-    assert result.stability_by_k(k, 0.5).mean() == pytest.approx(result.stability(0.5))
+    pruned = from_poles("chain_8", w=W, sigma=without_weakest(reference.sigma_poles("chain_8")))
+    own, *probes = (spectral(r.at(W[20:61]).green(k)) for r in (result, shorter, pruned))
+    assert result.stability(0.5) == pytest.approx(max(reference.distance(p, own) for p in probes))
+    by_k = np.abs(np.array(probes) - own).sum(axis=-1).max(axis=0) / own.sum(axis=-1).mean()
+    assert result.stability_by_k(k, 0.5) == pytest.approx(by_k)
     assert 0 < default_result("plaquette_doped").stability(1) < 0.1
     assert from_poles("chain_8", w=W, scheme="sigma").stability() == 0

@@ -85,7 +85,11 @@ SMALL = {
 }
 
 
-@pytest.mark.parametrize("name", plot.__all__)
+#: The figure of a fit needs Matsubara data, and is tested with them.
+FIGURES = sorted(set(plot.__all__) - {"continuation"})
+
+
+@pytest.mark.parametrize("name", FIGURES)
 def test_every_figure_draws_with_labels_and_changes_no_setting(name):
     pyplot.figure()  # which settles the backend
     before = dict(matplotlib.rcParams)
@@ -100,8 +104,8 @@ def test_every_figure_draws_with_labels_and_changes_no_setting(name):
 @pytest.mark.parametrize("ndim", [1, 3])
 def test_every_figure_takes_any_lattice_and_the_users_axes(ndim):
     dca = DCA(generic(ndim).lattice, 2 * np.eye(ndim, dtype=int))
-    for name in set(plot.__all__) - ({"zone_map", "rays"} if ndim == 1 else {"contour", "scan"}):
-        n = {"schemes": 4, "scan": 3, "form_factors": 2**ndim}.get(name, 1)
+    for name in set(FIGURES) - ({"zone_map", "rays"} if ndim == 1 else {"contour", "scan"}):
+        n = {"schemes": 4, "scan": 3, "uncertainty": 2, "form_factors": 2**ndim}.get(name, 1)
         given = Figure().subplots(1, 2 if name.startswith(("coeff", "rebuilt")) else n)
         source = dca if name in ("patches", "form_factors") else generic(ndim)
         found = getattr(plot, name)(source, ax=given, **SMALL.get(name, {}))

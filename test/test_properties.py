@@ -34,7 +34,8 @@ def cases(draw):
     rng = np.random.default_rng(draw(st.integers(0, 10**6)))
     supercell, m = draw(st.sampled_from(SUPERCELLS)), draw(st.integers(1, 2))
     average = draw(st.sampled_from(["site", "link", "center"]))
-    cluster = CDMFT(random_lattice(rng, len(supercell), m), supercell, average=average)
+    with tolerating("most compact"):
+        cluster = CDMFT(random_lattice(rng, len(supercell), m), supercell, average=average)
     size = m * len(cluster.sites)
     poles = random_poles(rng, size, 3 * size + draw(st.integers(0, 3)))
     return rng, cluster, poles, rng.random((4, len(supercell)))
@@ -43,13 +44,15 @@ def cases(draw):
 def result_of(poles, cluster, form, scale=1.0):
     w, eta = scale * W, scale * 0.2
     sigma = poles if form == "poles" else Sampled(w, poles(w + 1j * eta))
-    with tolerating("symmetry"):  # a chain's one real hopping may have more than these poles
+    # A chain's one real hopping may have more symmetry than these poles, and mu is anywhere.
+    with tolerating("symmetry|whole band"):
         return interpolate(sigma, cluster, mu=0.3 * scale, eta=eta, w=w)
 
 
 def on_lattice(cluster, hoppings, **options):
     lattice = Lattice(cluster.lattice.units, hoppings)
-    return CDMFT(lattice, cluster.supercell, average=cluster.average, **options)
+    options = {"sites": cluster.sites, "average": cluster.average, **options}
+    return CDMFT(lattice, cluster.supercell, **options)
 
 
 @few

@@ -92,6 +92,7 @@ def test_other_averages_break_causality_only_in_a_traditional_scheme(average):
     "supercell", [[(3,)], [(2, 1), (-1, 1)], [(1, 1, 0), (0, 1, 1), (1, 0, 1)]]
 )
 @pytest.mark.parametrize("form", ["poles", "sampled"])
+@pytest.mark.filterwarnings("ignore:.*most compact cluster")
 def test_traditional_cdmft_schemes_against_dense_algebra(supercell, form):
     """The reference is a finite torus, on which the cluster self-energy is repeated."""
     rng, ndim = np.random.default_rng(7), len(supercell)
@@ -115,9 +116,11 @@ def test_traditional_cdmft_schemes_against_dense_algebra(supercell, form):
     h = h.reshape(len(W), 2 * len(cells), -1)
 
     inv, e_k = np.linalg.inv, lattice.fourier(k)[0]
+    level = lattice.hoppings[(0,) * ndim]
+    cumulant = periodized(inv(z * np.eye(2 * n) - np.kron(level, np.eye(n)) - sigma), sites, k)
     expected = {
         "sigma": inv(z * np.eye(2) - e_k - periodized(sigma, sites, k)),
-        "cumulant": inv(inv(periodized(inv(z * np.eye(2 * n) - sigma), sites, k)) - e_k),
+        "cumulant": inv(inv(cumulant) + level - e_k),
         "green": periodized(inv(z * np.eye(h.shape[-1]) - h), cells, k),
     }
     given = poles if form == "poles" else sampled(poles, n_w=801, reach=25)
@@ -133,6 +136,7 @@ def test_traditional_dca_schemes_follow_their_formulas():
     cluster, patches = DCA(lattice, PLAQUETTE), [random_poles(rng, 3, 9) for _ in range(4)]
     k, sigma = rng.random((5, 2)), np.stack([patch(W + 0.2j) for patch in patches])
     z, alpha = (W + 0.2j + 0.4)[:, None, None] * np.eye(3), cluster.form_factors(k)
+    z = z - lattice.hoppings[0, 0]
     expected = {
         "sigma": np.tensordot(alpha, sigma, axes=1),
         "cumulant": z - np.linalg.inv(np.tensordot(alpha, np.linalg.inv(z - sigma), axes=1)),
@@ -211,8 +215,8 @@ def test_the_green_scheme_gives_the_local_g_of_a_monte_carlo_run():
 
 def test_schemes_that_do_not_apply_say_what_does():
     sigma = Matsubara(10, reference.sigma_poles("chain_2")(1j * np.pi / 10 * np.arange(1, 40, 2)))
-    with pytest.raises(InputError, match=r"continue it analytically.*triqs_maxent"):
-        interpolate(sigma, cluster_of("chain_2"), mu=2.5)
+    with pytest.raises(InputError, match=r"3 frequencies.*apply: 'sigma', 'cumulant', 'green'$"):
+        interpolate(Matsubara(10, sigma.data[:2]), cluster_of("chain_2"), mu=2.5)
     with pytest.raises(InputError, match="takes no `eta`"):
         interpolate(sigma, cluster_of("chain_2"), mu=2.5, eta=0.1, scheme="sigma")
     with pytest.raises(InputError, match="CDMFT has no patches"):

@@ -130,6 +130,8 @@ def compare(
         Likewise. Matsubara data are compared on their own axis, unless `continuation`, `eta` or
         real `w` ask for the real one. All schemes then share one fit.
     schemes : list of str, optional
+        The consensus, which is made of two others, runs only if it is listed here. So does the
+        Liouvillian scheme on the Matsubara axis.
     beta : float, optional
         The inverse temperature of the table's densities; see `Result.density`.
 
@@ -146,7 +148,7 @@ def compare(
     >>> sigma = Poles([-3, 3], np.array([[2, 2], [-2, 2]]) / np.sqrt(2), static=2)
     >>> both = compare(sigma, CDMFT(chain, [(2,)]), mu=2, eta=0.1, w=np.linspace(-8, 8, 161))
     >>> list(both), round(both.table["cumulant"].density, 3)
-    (['sigma', 'cumulant', 'green', 'liouvillian', 'consensus'], 0.5)
+    (['sigma', 'cumulant', 'green', 'liouvillian'], 0.5)
     """
     given = {name: value for name, value in locals().items() if value is not None}
     given = {name: given[name] for name in given if name not in ("sigma", "schemes", "beta")}
@@ -214,9 +216,11 @@ def _states(result: Result | BlockResult) -> list[Block]:
 
 
 def _schemes(result: Result | BlockResult, wanted: Sequence[str] | None) -> list[Scheme]:
-    """`wanted`, or the schemes that apply to every block."""
+    """`wanted`, or the result's own scheme and the plain ones that take its input as it is."""
     if wanted is None:
-        return applicable(*_states(result))
+        first, *_ = blocks = _states(result)
+        plain = [s for s in applicable(*blocks) if s is first.scheme or not s.members(first)]
+        return [s for s in plain if first.beta is None or not s.needs_real_axis]
     listed = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
     if not listed:
         raise InputError("`schemes` is empty; list some, or leave it out for all that apply")

@@ -273,8 +273,9 @@ class Result:
         center, normal
             As for `zone_map`.
         step : float, optional
-            dRe Sigma / dw is the slope from ``-step`` to ``step``. The default is a sampled
-            input's grid step, and far below the broadening for poles. Raise it for noisy data.
+            dRe Sigma / dw is the slope from ``-step`` to ``step``. The default is the range
+            in which a sampled Re Sigma is linear, and far below the broadening for poles. Raise it
+            for noisy data.
 
         Returns
         -------

@@ -89,6 +89,9 @@ def archive_job(file: h5py.File, entries: list[Entry]) -> list[str]:
         lines += ["", "[cluster]", *_cluster(archive, lattice, sizes or [_pole_size(poles)], basis)]
     if axis is not None and axis.beta is not None:
         lines += ["", _CONTINUATION, *dmft_codes.moments(archive, bool(static)) * is_sigma]
+    if axis is None and "energies" in (poles or ()):
+        note = "the exact chain hangs on a solver's faintest poles"
+        lines += ["", "[interpolation]", line("expansion", "logchain", note)]
     unknown = _MATERIAL_KMESH if material else default_dims("first job", 2)[0]
     lines += _output(file.filename, default_dims("first job", lattice.ndim) if lattice else unknown)
     return [_HEAD, *lines, *_frequencies(archive, axis, poles)]

@@ -16,8 +16,9 @@ import numpy as np
 from .._base.checks import one_of, real_number
 from .._base.errors import InputError, Message, concerning, warn
 from .._base.limits import within_limit
+from .._base.linalg import eigenvalues
 from .._base.parallel import Ranks
-from .._geometry.kmesh import Mesh, default_dims, mesh_dims
+from .._geometry.kmesh import Mesh, default_dims, mesh_dims, mesh_points
 from .._interpolate import frequencies_in, interpolate
 from .._io.archive import OUTPUT_KEYS, SMALLER, WITHOUT_MESH, result_blocks, write_output
 from .._io.hdf5 import parts_of
@@ -37,6 +38,7 @@ _UNIFORM = "set `w = {{min = {low}, max = {high}, n = 2001}}` in [output], or a 
 
 _FILLING_OFF = 0.1  # electrons: a continuation, the scheme and the temperature account for less
 
+_RESOLUTION = 0.04  # of the bare band width: a peak that moves by less is still the same peak
 _JOB = "job.toml"
 _INPUTS = ("plaquette_doped.h5", _JOB)
 
@@ -165,8 +167,12 @@ def _trust(result: Any, output: Output, stated: float | None, ranks: Ranks) -> s
 
 
 def _error(blocks: list[Block], w_max: float | None, window: str, ranks: Ranks) -> str:
+    lattice = blocks[0].propagator.lattice
+    bands = eigenvalues(lattice.fourier(mesh_points(default_dims("coarse", lattice.ndim))))
+    resolution = float(f"{_RESOLUTION * np.ptp(bands):.1g}")
+    window += f" at a resolution of {resolution:g}"
     try:
-        error = estimated_error(blocks, w_max, 0.0, ranks)
+        error = estimated_error(blocks, w_max, resolution, ranks)
     except InputError as obstacle:  # the result itself is sound, and is still written
         return f"does not apply: {obstacle.message.cause}"
     if error > ERROR_LIMIT:
@@ -174,7 +180,7 @@ def _error(blocks: list[Block], w_max: float | None, window: str, ranks: Ranks) 
             f"unlike schemes disagree so much that the estimated error of A(k, w) is {error:.2f}"
             f'{window}; believe only what they share, which a figure of the kind "schemes" shows'
         )
-    return f"{error:.2g}{window} (the expected distance from the true spectrum)"
+    return f"{error:.2g}{window} (the expected distance from the truth)"
 
 
 def _filling(blocks: list[Block], stated: float | None, ranks: Ranks) -> str:

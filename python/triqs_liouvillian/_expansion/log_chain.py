@@ -124,7 +124,7 @@ class RaisedPoles(NamedTuple):
         return self.poles._dynamic_part()
 
 
-def with_defaults(chain: LogChain, sectors: Sequence[Any], n_orbitals: int) -> LogChain:
+def with_defaults(chain: LogChain, sectors: Sequence[Any], geometry: Geometry) -> LogChain:
     """`chain` with omega_max and omega_min found from the data, where they are not given."""
     if isinstance(sectors[0], RaisedPoles):
         finest = sectors[0].eta
@@ -135,7 +135,7 @@ def with_defaults(chain: LogChain, sectors: Sequence[Any], n_orbitals: int) -> L
         w, center = sectors[0].w, np.abs(sectors[0].w).argmin()
         finest = max(sectors[0]._eta, hat_weights(w)[center], abs(w[center]))
     omega_min = chain.omega_min or finest
-    omega_max = chain.omega_max or max(_orbital_range(sectors, n_orbitals), omega_min)
+    omega_max = chain.omega_max or max(_orbital_range(sectors, geometry), omega_min)
     return replace(chain, omega_max=omega_max, omega_min=min(omega_min, omega_max), static=None)
 
 
@@ -146,15 +146,17 @@ def _on_arch(chain: Chain | LogChain, sectors: Sequence[Any]) -> bool:
     return all(isinstance(sector, RaisedPoles) or sector._smooth for sector in sectors)
 
 
-def _orbital_range(sectors: Sequence[Any], n_orbitals: int) -> float:
+def _orbital_range(sectors: Sequence[Any], geometry: Geometry) -> float:
     """The |w| that holds most of the weight of every orbital, in any basis of them.
 
     Their pooled weight would let a strongly correlated orbital cut the others' spectra short.
     """
-    shape = (n_orbitals, len(sectors[0].static) // n_orbitals)
+    shape, atoms = (geometry.lattice.n_orbitals, geometry._n_sites), geometry._atoms
+    # Between two atoms, what counts as one site would depend on the choice of the unit cell.
+    same = np.isclose(atoms[:, None], atoms).all(axis=-1) | (geometry._enlargement is not None)
 
     def on_site(q: np.ndarray) -> np.ndarray:
-        return np.einsum("wasbs->wab", q.reshape(-1, *shape * 2))
+        return np.einsum("wasbs->wab", q.reshape(-1, *shape * 2)) * same
 
     if isinstance(sectors[0], RaisedPoles):
         smooth, w = False, np.concatenate([s.poles.energies for s in sectors])

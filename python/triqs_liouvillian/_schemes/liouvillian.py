@@ -74,8 +74,10 @@ class LiouvillianScheme(Scheme):
             raise InputError(cause, "it needs `eta` above zero", expansion=Choice.LOG_CHAIN)
         if block.grid is None and getattr(expansion, "static", None) is not None:
             raise InputError("poles carry their static part; leave `static` out")
-        grids, m = as_continua(block.sectors, block.eta), block.geometry.lattice.n_orbitals
-        return replace(block, expansion=with_defaults(expansion or LogChain(), grids, m))
+        grids = as_continua(block.sectors, block.eta)
+        return replace(
+            block, expansion=with_defaults(expansion or LogChain(), grids, block.geometry)
+        )
 
     def prepared(
         self, block: Block, z: np.ndarray, doubts: list[str] | None = None

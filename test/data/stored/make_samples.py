@@ -15,6 +15,7 @@ from triqs_liouvillian import (
     LatticeFraction,
     LogChain,
     Matsubara,
+    MaxEnt,
     Poles,
     Sampled,
     interpolate,
@@ -46,6 +47,8 @@ def samples():
     strips = [[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in [(-0.2, 0.2), (0.2, 0.8)]]
     neel = CDMFT(square, [(2, 0), (0, 2)], cell=[(1, 1), (1, -1)])
     model = LatticeFraction(e=[dict.fromkeys(steps, 0.5)], t=[0.4])
+    atoms = Lattice(oblique.units, oblique.hoppings, [(0, 0, 0), (0.4, 0, 0)])
+    sparse = np.array([0, 1, 2, 3, 5, 8, 13, 21, 34, 55])
     return {
         "logchain": interpolate(sampled, dimer, mu=0.3, eta=0.6, expansion=LogChain(Lambda=2)),
         "cumulant": interpolate(sampled, dimer, mu=0.3, eta=0.6, scheme="cumulant", broadening=0.1),
@@ -59,6 +62,22 @@ def samples():
         "model": interpolate(model, square, **common),
         "hartree_fock": interpolate(poles(2, 4), dimer, **common).hartree_fock(
             {(0, 0): 1.0, (1, 0): 0.2, (-1, 0): 0.2}, beta=2, kmesh=6
+        ),
+        "continued": interpolate(
+            Matsubara(5, poles(2, 4)(1j * np.pi * (2 * sparse + 1) / 5), n=sparse),
+            dimer,
+            **common,
+            expansion=LogChain(Lambda=4),
+            continuation=MaxEnt(error=1e-2, window=8),
+        ),
+        "consensus": interpolate(
+            poles(2, 6), dimer, **common, scheme="consensus", double_counting=0.2
+        ),
+        "atoms": interpolate([poles(2, 4), poles(2, 4)], DCA(atoms, [(2, 0), (0, 1)]), **common),
+        "spinful": interpolate(
+            poles(4, 8),
+            CDMFT(oblique, [(2, 0), (0, 1)], index="orbital_fastest", spinful=True),
+            **common,
         ),
         "blocks": interpolate({"up": poles(2, 4), "dn": poles(2, 4)}, dimer, **common),
     }
