@@ -11,10 +11,10 @@ several panels, `ax` is a sequence of as many axes.
 
 from ._clusters import cluster, form_factors, patches
 from ._curves import dos, edc, mdc, rays
+from ._error_map import uncertainty
 from ._images import contour, occupation, path, stability, zone_map
 from ._levels import coefficients, coefficients_by_distance, continuation, rebuilt
 from ._panels import scan, schemes
-from ._uncertainty import uncertainty
 
 __all__ = [
     "cluster",
