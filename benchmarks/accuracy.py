@@ -34,7 +34,7 @@ SAMPLED = ["chain_2", "chain_4", "plaquette_doped", "dca_star_mott", "dca_star_d
 LOW = np.linspace(-1, 1, 81)
 
 #: A column's scheme, and the options of its geometry. In CDMFT the site average keeps the
-#: traditional schemes causal; in DCA nothing does, and the modified form factors come closest.
+#: traditional schemes causal; in DCA nothing always does, so each kind of form factor is tried.
 CDMFT_COLUMNS = {
     "sigma": ("sigma", {}),
     "cumulant": ("cumulant", {}),
@@ -53,7 +53,7 @@ DCA_COLUMNS = {
 }
 #: The columns whose `uncertainty` is tested, and those whose `estimated_error` is.
 RESOLVED = ["link", "consensus", "Liouvillian, canonical", "Liouvillian, pointwise"]
-ESTIMATED = [*CDMFT_COLUMNS, "none", "sigma, modified", "cumulant, modified", *RESOLVED[2:]]
+ESTIMATED = [*CDMFT_COLUMNS, "none", "sigma, pointwise", "cumulant, pointwise", *RESOLVED[2:]]
 SUMMARY = ["within a factor of two", "true over estimate"]
 
 

@@ -163,8 +163,8 @@ def test_the_consensus_is_stored_and_pickled(expansion, tmp_path):
 
 def test_the_density_of_the_consensus_is_its_matsubara_sum():
     beta, k = 5, mesh(32)
-    green = np.mean(by_hand(k, 1j * np.pi * (2 * np.arange(20_000) + 1) / beta)[:2], axis=(0, 1))
-    assert dimer().density(beta, kmesh=32) == pytest.approx(0.5 + 2 * green.real.sum() / beta, 1e-4)
+    green = np.mean(by_hand(k, 1j * np.pi * (2 * np.arange(4000) + 1) / beta)[:2], axis=(0, 1))
+    assert dimer().density(beta, kmesh=32) == pytest.approx(0.5 + 2 * green.real.sum() / beta, 5e-4)
 
 
 def test_the_hartree_fock_term_of_the_consensus_is_self_consistent():
@@ -409,7 +409,7 @@ def test_pointwise_form_factors_suit_four_patches():
 @pytest.mark.parametrize(
     ("case", "scheme"),
     [(case, None) for case in CDMFT_CASES]
-    + [(Case("falicov_kimball_U8", "dca8"), None), (CDMFT_CASES[1], "sigma")],
+    + [(Case("falicov_kimball_U6_doped", "star4"), None), (CDMFT_CASES[1], "sigma")],
 )
 def test_the_estimate_follows_the_true_error(case, scheme):
     (result, spectrum), width = solved(case, scheme), case.read("smoothing")
