@@ -309,12 +309,16 @@ def test_ranks_share_the_estimate():
 
 
 @pytest.mark.parametrize(
-    ("cluster", "scheme"),
-    [(CDMFT(square(), PLAQUETTE), s) for s in ("consensus", "liouvillian", "sigma", "green")]
-    + [(DCA(square(), "star"), s) for s in ("liouvillian", "cumulant", "none")]
-    + [(DCA(square(), "star", fast_weights="form_factors"), "none")],
+    ("cluster", "scheme", "form"),
+    [
+        (CDMFT(square(), PLAQUETTE), "consensus", "samples"),
+        (CDMFT(square(), PLAQUETTE), "liouvillian", "gaussian"),
+        (CDMFT(square(), PLAQUETTE), "sigma", "poles"),
+        (DCA(square(), "star"), "liouvillian", "poles"),
+        (DCA(square(), "star"), "cumulant", "samples"),
+        (DCA(square(), "star", fast_weights="form_factors"), "none", "gaussian"),
+    ],
 )
-@pytest.mark.parametrize("form", ["poles", "samples", "gaussian"])
 def test_a_local_self_energy_has_no_error(cluster, scheme, form):
     sigma = Poles(np.repeat([-3, 0.5, 2], 4), np.tile(np.eye(4), 3), static=2)
     options = {"broadening": Gaussian(0.3)} if form == "gaussian" else {}

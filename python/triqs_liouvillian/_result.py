@@ -423,9 +423,9 @@ class Result:
         """The expected ``|A(k, w) - A_true(k, w)|``, (n_k, n_w). It is no bound.
 
         It adds the distance to the farther of two unlike schemes, and a share of all that the
-        non-local part of Sigma does, for the size of the cluster. Matsubara data add the scatter
-        between continuations. It cannot see the solver's error, nor correlations that the cluster
-        lacks altogether: a local self-energy gives zero.
+        non-local part of Sigma does, for the size of the cluster. Matsubara data add the change
+        under four other continuations. It cannot see the solver's error, nor correlations that the
+        cluster lacks altogether: a local self-energy gives zero.
 
         Parameters
         ----------
