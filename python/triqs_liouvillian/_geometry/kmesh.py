@@ -11,7 +11,7 @@ from .._base.errors import InputError
 from .._base.limits import MAX_MOMENTA, PRINTED, ROUNDING, within_limit
 from .lattice import Lattice
 
-#: The points along each axis, in 1, 2 and 3 dimensions,, where the user chooses no mesh.
+#: The points along each axis, in 1, 2 and 3 dimensions, where the user chooses no mesh.
 _DEFAULT_POINTS = {
     "causality": (192, 24, 12),  # multiples of 12 hold the high-symmetry points
     "local G": (96, 24, 12),  # the first of a series that is doubled

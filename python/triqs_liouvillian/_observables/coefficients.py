@@ -68,7 +68,8 @@ def sigma_poles(block: Block, k: np.ndarray) -> Poles:
     chain = _chain(block)
     if block.scheme.members(block):
         raise InputError(
-            f"scheme {block.scheme.name!r} is a mean of Green's functions; ask one of its `members()`"
+            f"scheme {block.scheme.name!r} is a mean of Green's functions; "
+            "ask one of its `members()`"
         )
     if not block.has_poles:
         raise InputError(

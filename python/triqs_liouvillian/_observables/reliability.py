@@ -18,6 +18,7 @@ from .._geometry.kmesh import default_dims, mesh_points
 from .._geometry.symmetry import hopping_symmetries
 from .._schemes.block import Block
 from .._schemes.names import SIGMA
+from .._schemes.rivals import uninterpolated
 from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.from_green import all_but, compressed
 from .._selfenergy.poles import Poles, pooled, spectral_range
@@ -29,6 +30,8 @@ STABILITY_LIMIT = 0.1
 _BULK = 0.9  # of the weight of Sigma: the range in which a chain is probed
 _PROBED_POINTS, _PROBED_MOMENTA = 401, 12  # these give a distance to about a tenth of itself
 _AMPLIFIED = 5  # a sound expansion passes on an asymmetry, and does not multiply it by so much
+_FILLED = 10  # schemes differ by less than this factor in the tails that reach into a gap
+_METALLIC = 0.1  # of the mean density of states of the free band
 
 _ARC_POINTS = 96  # Gauss-Legendre nodes; G is smooth away from the ends of the arc
 _POLE_POINTS = 2001  # the line rises with its step, so any number resolves A
@@ -63,6 +66,7 @@ def chain_doubts(block: Block) -> list[str]:
     """A warning if the chain of poles hangs on what they do not fix.
 
     Deep levels amplify what hardly shows in Sigma: its weakest poles, and its slight asymmetries.
+    They can also carry a band across a gap.
     """
     local = block.geometry._n_sectors * block.geometry._n_sites == 1
     if local or not (block.has_poles and block.expansion and block.chain and block.chain.n_levels):
@@ -98,7 +102,20 @@ def chain_doubts(block: Block) -> list[str]:
                 f"of {broken:.0%} in A(k, w)"
             )
             return [Message(cause, cure, expansion=Choice.LOG_CHAIN)]
+    if _closes_gap(block, step):
+        cause = "the chain's deep levels put states at w = 0, where the cluster's own G has a gap"
+        return [Message(cause, cure, expansion=Choice.LOG_CHAIN)]
     return []
+
+
+def _closes_gap(block: Block, height: float) -> bool:
+    """Whether the result is a metal, and an insulator without interpolation."""
+    z, k = np.array([1j * height]), _midpoints(block, "stability")
+    ours, plain = (
+        evaluate(other.propagator_at(z), k, "spectral", None).mean()
+        for other in (block, uninterpolated(block))
+    )
+    return bool(ours > _FILLED * plain and 2 * block.band_extent * ours > _METALLIC)
 
 
 def _generic(block: Block) -> np.ndarray:

@@ -92,7 +92,8 @@ def on_real_axis(block: Block) -> Block:
     if not block.frequencies.real:
         raise InputError(
             "a spectrum needs real frequencies, and this result's are complex; go back with "
-            "`result.at(w)`, or continue a Matsubara self-energy analytically first"
+            "`result.at(w)`, or give `interpolate` a `continuation` to continue Matsubara data "
+            "analytically"
         )
     return block
 

@@ -50,6 +50,9 @@ Spectrum = Callable[[Propagator], np.ndarray]
 
 #: For each block, resolution and choice of orbitals, the error that `uncertainty` spreads, over A.
 _SPREAD: WeakKeyDictionary[Block, dict[Any, np.ndarray]] = WeakKeyDictionary()
+#: For each block, its rivals on its own frequencies, which spares their expansion at the next call.
+#: None stands for the block itself, to which a value must not refer.
+_RIVALS: WeakKeyDictionary[Block, list[Block | None]] = WeakKeyDictionary()
 
 
 def uncertainty(
@@ -126,8 +129,13 @@ class _Ensemble:
 
     @classmethod
     def of(cls, block: Block, z: np.ndarray) -> "_Ensemble":
-        own = block.propagator if np.array_equal(z, block.z) else block.propagator_at(z)
-        others = [own if other is block else other.propagator_at(z) for other in rivals(block)]
+        def at_z(block: Block) -> Propagator:
+            return block.propagator if np.array_equal(z, block.z) else block.propagator_at(z)
+
+        if block not in _RIVALS:
+            _RIVALS[block] = [None if other is block else other for other in rivals(block)]
+        own = at_z(block)
+        others = [own if other is None else at_z(other) for other in _RIVALS[block]]
         members = others[:2] if block.scheme.members(block) else [own]
         again = [other.propagator_at(z) for other in refits(block)]
         return cls(own, members, others, again, finite_size(block.geometry))

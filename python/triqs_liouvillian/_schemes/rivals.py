@@ -67,10 +67,16 @@ def rivals(block: Block) -> list[Block]:
     """
     if _is_exact(block):
         return []
+    local = replace(block, scheme=_LOCAL, expansion=None, chain=None)
+    return [uninterpolated(block), _liouvillian(block), local]
+
+
+def uninterpolated(block: Block) -> Block:
+    """`block` under the scheme that adds nothing to the cluster's own Green's function."""
     plain = next((scheme for scheme in (GREEN, STEP) if not scheme.obstacle(block)), _NEAREST)
-    bare = replace(block, expansion=None, chain=None)
-    first = block if block.scheme is plain else replace(bare, scheme=plain)
-    return [first, _liouvillian(block), replace(bare, scheme=_LOCAL)]
+    if block.scheme is plain:
+        return block
+    return replace(block, scheme=plain, expansion=None, chain=None)
 
 
 def finite_size(geometry: Geometry) -> float:
