@@ -110,10 +110,12 @@ Sigma_w = BlockGf(name_list=spins, block_list=blocks)
 # ## The three lines
 #
 # Describe the cluster, interpolate, and ask for $G(\omega, k)$. Give the *original* lattice, not
-# the lattice of dimers. A `Gf` does not know its $\eta$, so give that too.
+# the lattice of dimers. A `Gf` does not know its $\eta$, so give that too. Ask for the link
+# average: a dimer has half as many bonds a site as the chain, and the default, the site average,
+# would weaken them by that factor.
 
 # %%
-cluster = CDMFT(tb, supercell=[(2,)])
+cluster = CDMFT(tb, supercell=[(2,)], average="link")
 result = interpolate(Sigma_w, cluster, mu=mu, eta=eta)
 G_wk = result.g_wk(tb.get_kmesh(64))
 

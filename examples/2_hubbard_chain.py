@@ -17,13 +17,14 @@
 # on 2, 4 and 8 sites with the exact diagonalisation of a 12-site ring.
 
 # %%
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from triqs_liouvillian import CDMFT, FourierSeries, Poles, compare, interpolate, load, plot
+from triqs_liouvillian import CDMFT, FourierSeries, LogChain, Poles, compare, load, plot
 
 # A notebook has no __file__; it is taken to run in examples/.
 HERE = Path(__file__).resolve().parent if "__file__" in globals() else Path.cwd()
@@ -57,20 +58,31 @@ def distance(result):
 # ## Three clusters, four schemes
 #
 # The archives hold each converged self-energy as poles. `compare` runs every scheme on one input.
+#
+# The formula above is the site average. For the Liouvillian scheme we take `average="link"`, which
+# divides the sum over pairs at distance $d$ by their number $N - d$ in place of $N$. That stops the
+# cluster's edges from weakening the bonds. It can break causality when applied to $\Sigma$ or $M$,
+# so `compare` keeps the site average for the traditional schemes. We also ask for `LogChain`, a
+# continued fraction that does not depend on the solver's faintest poles. Tutorial 4 says why.
 
 # %%
-sigma = {N: Poles(**load(DATA / f"chain_{N}.h5", "sigma_poles")) for N in (2, 4, 8)}
-results = {N: compare(sigma[N], CDMFT(chain, [(N,)]), mu=mu, eta=eta, w=w) for N in sigma}
+common = {"mu": mu, "eta": eta, "w": w}
+results = {}
+for N in (2, 4, 8):
+    sigma = Poles(**load(DATA / f"chain_{N}.h5", "sigma_poles"))
+    cluster = CDMFT(chain, [(N,)], average="link")
+    results[N] = compare(sigma, cluster, expansion=LogChain(), **common)
 
 i, p = np.nonzero(weights > 0.02)
-fig, axes = plt.subplots(3, 4, figsize=(10, 7.5), sharex=True, sharey=True, layout="constrained")
+fig, axes = plt.subplots(3, 4, figsize=(10, 7.5), sharex=True, sharey=True)
+fig.subplots_adjust(left=0.08, right=1, bottom=0.07, top=0.96, wspace=0.1)
 for row, N in zip(axes, results, strict=True):
-    plot.schemes(results[N], w_range=(-7, 7), limits=(0, 1), n_k=151, ax=row)
+    plot.schemes(results[N], w_range=(-7, 7), limits=(0, 1), n_k=101, ax=row)
     for ax in row:
         ax.scatter(2 * np.pi * k[i, 0], energies[i, p], 80 * weights[i, p], "none", ec="c")
         ax.label_outer()
     row[0].set_ylabel(f"{N} sites\n$\\omega$")
-plt.savefig("chain_schemes.png")
+fig.savefig("chain_schemes.png")
 
 # %% [markdown]
 # The circles are the ring's strongest poles, with areas in proportion to their weights.
@@ -79,16 +91,11 @@ plt.savefig("chain_schemes.png")
 # become a metal. The Mott gap comes from a pole of $\Sigma$ that moves with $k$. A sum of the
 # cluster's $\Sigma_{rr'}$ has its poles at fixed energies, and can only change their weights. The
 # other three schemes let the pole move, and keep the gap.
-#
-# Now the numbers. We add the Liouvillian scheme with `average="link"`, which divides the sum over
-# pairs at distance $d$ by their number $N - d$ in place of $N$. That stops the cluster's edges from
-# weakening the bonds. In the traditional schemes it can break causality, but in this one it cannot.
 
 # %%
 errors, in_gap = {}, {}
 for N in results:
-    link = interpolate(sigma[N], CDMFT(chain, [(N,)], average="link"), mu=mu, eta=eta, w=w)
-    for name, result in {**results[N], "liouvillian, link": link}.items():
+    for name, result in results[N].items():
         errors.setdefault(name, []).append(distance(result))
         in_gap.setdefault(name, []).append(result.at(0).spectral_function([[0.25]]).item())
 
@@ -99,32 +106,28 @@ for name in errors:
 
 # %% [markdown]
 # Every scheme improves with the cluster's size. **The Liouvillian scheme is not the most accurate
-# here.** On 2 and 4 sites, the cumulant and the Green's function are closer to the ring. It draws
-# level with the cumulant on 8 sites, and only there, with the link average, comes first, by a
-# margin that a 12-site ring cannot vouch for. Nor should you trust the fine lines in its panels:
-# `stability` **warns** that a good part of the weight rests on the deepest levels of the fraction.
-# Tutorial 4 is about that.
-
-# %%
-print(f"stability on 8 sites: {results[8]['liouvillian'].stability():.2f}")
-
-# %% [markdown]
+# here.** It is far closer to the ring than the $\Sigma$ scheme, but the Green's function is a
+# little closer still, and so is the cumulant on 2 and 4 sites. These three lie within 0.04 of each
+# other, a margin that a 12-site ring cannot vouch for. Tutorial 7 repeats the test in two
+# dimensions.
+#
 # ## Which quantity is the most local?
 #
 # A cluster knows only short distances, so the quantity to interpolate is the one whose Fourier
 # series in $k$ ends soonest. The ring answers this with no CDMFT at all. We get its exact
 # $\Sigma_k$ from Dyson's equation, and use a `FourierSeries` in place of a cluster. With all the
 # distances that the ring has, it gives the input back.
+#
+# Here we take `Chain`, the default for poles, whose levels are those of the exact fraction.
+# **It warns** that its deep levels hang on very faint poles. That affects the fine lines between
+# the ring's momenta, but not the first levels, which we are about to plot.
 
 # %%
 levels = chain.fourier(k) - mu
 sigma_ring = [
     Poles.from_green(e, np.sqrt(a), h) for e, a, h in zip(energies, weights, levels, strict=True)
 ]
-cut = {
-    R: compare(sigma_ring, FourierSeries(chain, k, R, inversion=True), mu=mu, eta=eta, w=w)
-    for R in range(6)
-}
+cut = {5: compare(sigma_ring, FourierSeries(chain, k, 5, inversion=True), **common)}
 ring = cut[5]["liouvillian"]
 
 fig, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
@@ -136,7 +139,7 @@ axes[0].set(xlabel="distance $r$", ylabel=r"$\int |\mathrm{Im}\,Q_r| \, d\omega$
 axes[0].set(ylim=(0.01, 2))
 axes[0].legend()
 plot.coefficients_by_distance(ring, levels=[1, 2, 3, 4], ax=axes[1:])
-plt.savefig("ring_locality.png")
+fig.savefig("ring_locality.png")
 
 # %% [markdown]
 # $\Sigma$ hardly decays beyond the first neighbour, and $M$ decays slowly. A sharp peak that moves
@@ -147,9 +150,15 @@ plt.savefig("ring_locality.png")
 # ring. (Particle-hole symmetry leaves only odd distances in $e_n$, and even ones in $t_n$.)
 # Deep levels are less local.
 #
-# What is lost when each series is cut at a distance $R$?
+# What is lost when each series is cut at a distance $R$? Every cut would repeat the warning, so we
+# silence it. The faint poles do not change the ranking that follows.
 
 # %%
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "the chain hangs on poles too faint")
+    series = {R: FourierSeries(chain, k, R, inversion=True) for R in range(5)}
+    cut = {R: compare(sigma_ring, series[R], **common) for R in series} | cut
+
 cut_errors = {name: [distance(cut[R][name]) for R in cut] for name in cut[0]}
 
 print(f"{'R':12}" + "".join(f"{R:7}" for R in cut) + "   not causal at")
@@ -157,8 +166,8 @@ for name, values in cut_errors.items():
     broken = [R for R in cut if not cut[R][name].report.causal]
     print(f"{name:12}" + "".join(f"{value:7.2f}" for value in values) + f"   {broken}")
 
-plot.schemes(cut[2], quantity="self_energy", w_range=(-6, 6), scale="log", n_k=201)
-plt.savefig("ring_cut.png")
+axes = plot.schemes(cut[2], quantity="self_energy", w_range=(-6, 6), scale="log", n_k=201)
+axes[0].figure.savefig("ring_cut.png")
 
 # %% [markdown]
 # The cumulant is the best at $R = 0$ and $1$. From $R = 2$ the coefficients are, and their error

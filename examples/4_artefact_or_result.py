@@ -50,15 +50,22 @@ print(f"for |w| <= 1 they differ by {sigma_distance(*sigma.values()):.1%}")
 # ## First test: change the input
 #
 # We interpolate both in three ways. `Chain`, the default for poles, uses every level of the
-# continued fraction. `LogChain` sorts the spectrum by energy scale, and stops at $\eta$. The
-# cumulant scheme needs no expansion.
+# continued fraction. `LogChain` sorts the spectrum by energy scale, and stops at $\eta$. Both take
+# the link average. The cumulant scheme needs no expansion, and takes the site average, which keeps
+# it causal. **`Chain` warns of faint poles, for both runs.**
 
 # %%
-cluster = CDMFT(load(ARCHIVE, "lattice"), [(2, 0), (0, 2)], sites=load(ARCHIVE, "sites"))
+lattice, sites = load(ARCHIVE, "lattice"), load(ARCHIVE, "sites")
+link = CDMFT(lattice, [(2, 0), (0, 2)], sites=sites, average="link")
+site = CDMFT(lattice, [(2, 0), (0, 2)], sites=sites, average="site")
 common = {"mu": load(ARCHIVE, "mu"), "eta": eta, "w": w}
-ways = {"Chain": {}, "LogChain": {"expansion": LogChain()}, "cumulant": {"scheme": "cumulant"}}
+ways = {
+    "Chain": {"cluster": link},
+    "LogChain": {"cluster": link, "expansion": LogChain()},
+    "cumulant": {"cluster": site, "scheme": "cumulant"},
+}
 results = {
-    way: {run: interpolate(sigma[run], cluster, **common, **options) for run in sigma}
+    way: {run: interpolate(sigma[run], **common, **options) for run in sigma}
     for way, options in ways.items()
 }
 
@@ -73,22 +80,6 @@ for column, way in zip(axes.T, ways, strict=True):
         ax.label_outer()
 plt.savefig("plaquette_maps.png")
 
-# %% [markdown]
-# At the top left, the arc is straight and forks at its ends, as if it were part of a pocket. It
-# would be tempting to report that. But it is gone in the converged run below: it is an artefact.
-# The other two columns do not tell the runs apart.
-#
-# The cause is that each level of a chain fixes two more spectral moments. Deep levels thus hang on
-# very weak poles, which a short Lanczos run gets wrong. On the cluster, the levels work together
-# so that those poles stay weak. Once each level has been interpolated by itself, they no longer do.
-#
-# ## Second test: `stability`
-#
-# You will seldom have two runs. `stability` needs one: it changes the expansion in a way that ought
-# not to matter, and returns the distance between the two spectra. Above 0.1 it warns, **as it does
-# here for the rough `Chain`**.
-
-# %%
 k = (np.indices((12, 12)).reshape(2, -1).T + 0.5) / 24  # a quadrant of the zone
 
 
@@ -98,21 +89,27 @@ def distance(a, b):
 
 
 moved = {way: distance(*results[way].values()) for way in ways}
-stability = {
-    way: {run: results[way][run].stability(w_max=1) for run in sigma}
-    for way in ("Chain", "LogChain")
-}
-for way in stability:
-    probes = ", ".join(f"{value:.3f} ({run})" for run, value in stability[way].items())
-    print(f"{way:9} the runs differ by {moved[way]:.3f}; stability {probes}")
+for way, value in moved.items():
+    print(f"{way:9} the runs differ by {value:.3f}")
 
 # %% [markdown]
-# The probe singles out the right case, and gives about the size of the error.
+# At the top left, the arc breaks into pieces, and a bright patch at each antinode looks like a
+# pocket. It would be tempting to report that. But the converged run below looks quite different:
+# it is an artefact. The other two columns do not tell the runs apart.
 #
-# ## Third test: drop poles that cannot matter
+# The cause is that each level of a chain fixes two more spectral moments. Deep levels thus hang on
+# very weak poles, which a short Lanczos run gets wrong. On the cluster, the levels work together
+# so that those poles stay weak. Once each level has been interpolated by itself, they no longer do.
 #
-# A small `stability` is no proof. Take the converged run, and leave out the poles that hold less
-# than $10^{-10}$ of the weight each. No measurement could tell the two self-energies apart.
+# ## Second test: drop poles that cannot matter
+#
+# Is the converged `Chain` right, then? Its warning says no. For every `Chain` of poles,
+# `interpolate` drops the faintest, which together hold $10^{-6}$ of the weight, and warns if the
+# spectrum moves by more than 10 %. Nearly every solver's poles fail this test.
+#
+# We repeat it by hand for $|\omega| \le 1$, and drop only the poles that hold less than $10^{-10}$
+# of the weight each. No measurement could tell the two self-energies apart. Enough faint poles
+# remain that **`Chain` warns again**.
 
 # %%
 full = sigma["converged"]
@@ -123,25 +120,45 @@ print(f"without {(~keep).sum()} poles, Sigma moves by {sigma_distance(pruned, fu
 
 pruning = {}
 for way, options in ways.items():
-    result = interpolate(pruned, cluster, **common, **options)
+    result = interpolate(pruned, **common, **options)
     pruning[way] = distance(result, results[way]["converged"])
     print(f"{way:9} A moves by {pruning[way]:.2g}")
 
 # %% [markdown]
-# The full `Chain` responds to poles of no physical weight, and `stability` does not probe that.
-# For a chain of hundreds of levels, run this test too, or use `LogChain`.
+# Poles of no physical weight change the `Chain`'s spectrum about as much as the short Lanczos run
+# did. So a longer run is no cure. When you see this warning, give `expansion=LogChain()`.
+#
+# ## Third test: `stability`
+#
+# `LogChain` has parameters of its own. `stability` changes an expansion in a way that ought not to
+# matter, and returns the distance between the two spectra. It shortens a `Chain` or drops its
+# faint poles, and it shifts the energy scales of a `LogChain`. Above 0.1 it warns, **as it does
+# here for both**. We also try `LogChain` with the site average.
+
+# %%
+probed = {way: results[way]["converged"] for way in ("Chain", "LogChain")}
+probed["LogChain, site"] = interpolate(full, site, expansion=LogChain(), **common)
+stability = {}
+for name, result in probed.items():
+    stability[name] = result.stability(w_max=1)
+    print(f"{name:15} stability {stability[name]:.2f}")
+
+# %% [markdown]
+# `LogChain` is free of the solver's faint poles, but with the link average its peaks depend on its
+# energy scales. The site average, which weakens the dependence on $k$, is ten times steadier.
+# That does not make it right: `stability` says nothing of the error from the cluster's size.
 #
 # ## Broadening after interpolation
 #
 # The Lorentzian tails of $\eta$ fill gaps. With poles there is another way: `Gaussian` keeps the
 # first level of the fraction at each $k$, and broadens the poles of the rest. Here it is at
-# two points near the Fermi surface.
+# two points near the Fermi surface. It rests on a `Chain`, and so **warns of faint poles** too.
 
 # %%
 fine = np.linspace(-1.5, 1.5, 301)
 curves = {way: results[way]["converged"].at(fine) for way in ways}
 curves["Chain, Gaussian"] = interpolate(
-    full, cluster, mu=common["mu"], w=fine, broadening=Gaussian(0.15)
+    full, link, mu=common["mu"], w=fine, broadening=Gaussian(0.15)
 )
 
 fig, axes = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained")
@@ -155,21 +172,27 @@ axes[0].legend()
 plt.savefig("plaquette_edc.png")
 
 # %% [markdown]
-# The Gaussian curve has no $\eta$, and its nodal peak is twice as high. The height of a peak is
-# thus a matter of broadening as much as of physics.
+# The Gaussian curve has no $\eta$, and its nodal peak is more than twice as high as the `Chain`'s.
+# The height of a peak is thus a matter of broadening as much as of physics.
 #
 # ## What is left
 #
 # Last, change the method. Here is how far the three ways are from each other on the converged run.
+# `estimated_error` makes a comparison of this kind for any result, and returns the distance to the
+# true spectrum that you should expect.
 
 # %%
 spread = {(a, b): distance(curves[a].at(w), curves[b].at(w)) for a, b in combinations(ways, 2)}
 for (a, b), value in spread.items():
     print(f"{a} against {b}: {value:.2f}")
 
+error = results["LogChain"]["converged"].estimated_error(w_max=1)
+print(f"estimated error of LogChain: {error:.2f}")
+
 # %% [markdown]
-# That spread, a distance near 0.2, is the honest error bar. All three agree on a hole-like
-# Fermi surface that is brightest at the node, and on three peaks at the antinode with a dip just
-# above $\omega = 0$. Those are results of this CDMFT solution, with its small cluster and bath.
-# They disagree on how fast the arc fades, and none shows a pocket. On this input the cumulant is as
-# robust as `LogChain`, and simpler.
+# A distance of about a half is the honest error bar: at this resolution, believe no single line.
+# All three agree on an arc that is brightest at the node, and on three main peaks at the antinode
+# with a dip just above $\omega = 0$. Those are results of this CDMFT solution, with its small
+# cluster and bath. They disagree on the length of the arc, on the shape of its ends, and on the
+# places and heights of the peaks. On this input the cumulant is as indifferent to the solver as
+# `LogChain`, and has no parameter.

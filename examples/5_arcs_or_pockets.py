@@ -47,8 +47,9 @@ exact = interpolate(LatticeFraction(e=[shifted], t=[Delta]), lattice, **common)
 # ## Cut to a cluster, and back
 #
 # On a cluster, $e_1$ keeps only the hoppings that fit inside. We interpolate the $2 \times
-# 2$ cluster's self-energy with each scheme, and with the Liouvillian one also under the link
-# average.
+# 2$ cluster's self-energy with each scheme. The Liouvillian one takes the link average, while
+# `compare` gives the traditional ones the site average, which keeps them causal. The last panel
+# shows the Liouvillian scheme with the site average too.
 
 
 # %%
@@ -57,16 +58,15 @@ def cut_to(cluster):
     return ContinuedFraction(e=[e], t=[Delta * np.eye(len(e))])
 
 
-def with_link_average(size):
-    cluster = CDMFT(lattice, size * np.eye(2, dtype=int), average="link")
+def liouvillian(size, average):
+    cluster = CDMFT(lattice, size * np.eye(2, dtype=int), average=average)
     return interpolate(cut_to(cluster), cluster, **common)
 
 
-plaquette = CDMFT(lattice, [(2, 0), (0, 2)])
 results = {
     "exact": exact,
-    **compare(cut_to(plaquette), plaquette, **common),
-    "liouvillian, link": with_link_average(2),
+    **compare(liouvillian(2, "link")),
+    "liouvillian, site": liouvillian(2, "site"),
 }
 
 fig, axes = plt.subplots(2, 3, figsize=(9, 5.6), sharex=True, sharey=True, layout="constrained")
@@ -114,9 +114,9 @@ k = (np.indices((32, 32)).reshape(2, -1).T + 0.5) / 64  # a quadrant of the zone
 A_exact = exact.spectral_function(k)
 
 errors = {}
-for name, result in {**results, "liouvillian, link, 3x3": with_link_average(3)}.items():
+for name, result in {**results, "liouvillian, 3x3": liouvillian(3, "link")}.items():
     errors[name] = np.abs(result.spectral_function(k) - A_exact).sum() / A_exact.sum()
-    print(f"{name:24} distance from the model {errors[name]:.3f}")
+    print(f"{name:18} distance from the model {errors[name]:.3f}")
 
 # %% [markdown]
 # Keep this success in proportion. The model is a fraction of one level with short hoppings, which

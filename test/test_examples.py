@@ -1,6 +1,5 @@
 """Each tutorial runs, saves its figures, and shows what its prose says."""
 
-import importlib.util
 import json
 import re
 import runpy
@@ -66,14 +65,15 @@ def test_after_your_dmft_loop(run):
 
 
 def test_hubbard_chain(run):
-    t = run(2, ["not stable"])
+    t = run(2, ["too faint"])
     errors = {name: np.array(values) for name, values in t.errors.items()}
     assert all((np.diff(values) < 0).all() for values in errors.values())
     assert min(t.in_gap.pop("sigma")) > 1
     assert np.max(list(t.in_gap.values())) < 0.03
-    for name in ("liouvillian", "liouvillian, link"):
-        assert (errors[name] < errors["sigma"]).all()
-    assert min(errors, key=lambda name: errors[name][2]) == "liouvillian, link"
+    assert (errors["liouvillian"] < errors.pop("sigma") - 0.1).all()
+    assert (errors["green"] < errors["liouvillian"]).all()
+    assert list(errors["cumulant"] < errors["liouvillian"]) == [True, True, False]
+    assert np.ptp(list(errors.values()), axis=0).max() < 0.04
 
     best = [min(t.cut_errors, key=lambda name: t.cut_errors[name][R]) for R in (2, 3, 4)]
     assert best == 3 * ["liouvillian"]
@@ -108,16 +108,22 @@ def test_dca_star_patches(run):
 
 
 def test_artefact_or_result(run):
-    t = run(4, ["Sigma is uncertain", "not stable"])
+    faint, unstable = ["too faint"], ["not stable"]
+    t = run(4, ["Sigma is uncertain", *3 * faint, *2 * unstable, *faint])
     assert t.sigma_distance(*t.sigma.values()) < 0.01
-    assert t.moved["Chain"] > t.stability["Chain"]["rough"] > 0.1
-    assert t.stability["Chain"]["converged"] < 0.1
+    assert t.moved["Chain"] > 0.4
     assert max(t.moved["LogChain"], t.moved["cumulant"]) < 0.01
 
     assert t.sigma_distance(t.pruned, t.full) < 1e-8
-    assert t.pruning["Chain"] > 0.05
+    assert t.pruning["Chain"] == pytest.approx(t.moved["Chain"], rel=0.2)
     assert max(t.pruning["LogChain"], t.pruning["cumulant"]) < 1e-8
-    assert_allclose(list(t.spread.values()), 0.2, atol=0.07)
+
+    assert min(t.stability["Chain"], t.stability["LogChain"]) > 0.1
+    assert t.stability["LogChain"] / t.stability["LogChain, site"] == pytest.approx(10, rel=0.2)
+    node = {name: result.edc((0.21, 0.21)).max() for name, result in t.curves.items()}
+    assert node["Chain, Gaussian"] > 2 * node["Chain"]
+    assert_allclose(list(t.spread.values()), 0.45, atol=0.07)
+    assert 0.5 < t.error / np.mean(list(t.spread.values())) < 2
 
 
 def test_arcs_or_pockets(run):
@@ -132,32 +138,60 @@ def test_arcs_or_pockets(run):
         "cumulant": 1,
     }
     assert t.peaks["green"].sum() == pytest.approx(1, abs=0.05)
-    assert np.ptp(t.peaks["liouvillian, link"]) < np.ptp(t.peaks["exact"])
-    assert t.errors["liouvillian, link"] < t.errors["liouvillian"] < t.errors["cumulant"]
-    assert t.errors["liouvillian, link, 3x3"] < 1e-10
+    assert np.ptp(t.peaks["liouvillian"]) < np.ptp(t.peaks["exact"])
+    assert t.errors["liouvillian"] < t.errors["liouvillian, site"] < t.errors["cumulant"]
+    assert t.errors["liouvillian, 3x3"] < 1e-10
 
 
-@pytest.mark.triqs
-@pytest.mark.skipif(
-    importlib.util.find_spec("triqs_maxent") is None, reason="triqs_maxent is not installed"
-)
 def test_from_cthyb(run):
-    t = run(6)
-    assert t.Sigma_w["00"].data[0, 0, 0].imag == pytest.approx(-t.eta, abs=0.01)
-    assert t.result.report.kramers_kronig_error < 0.01
-    assert_allclose(t.result.report.static, t.exact.static, atol=0.15)
-    at_zero = {scheme: errors[0] for scheme, errors in t.errors.items()}
-    assert at_zero.pop("liouvillian") < 0.3
-    assert max(at_zero.values()) < 0.1  # these use only w = 0, which the continuation knows well
-    assert max(errors[1] for errors in t.errors.values()) < 0.25
-    assert t.stability < 0.05
+    t = run(6, announced=["not stable"])
+    fit = t.result.report.continuation
+    assert 0.5 < fit.chi2 < 1.5
+    assert_allclose(fit.noise[[0, 100]], 1e-4 * (10 + t.w_n[[0, 100]] ** 2), rtol=0.6)
+    assert_allclose(t.result.report.static, t.exact.static, atol=0.02)
+    for low, *_, everywhere in t.errors.values():
+        assert low < everywhere
+    assert 0.5 < t.stability / t.errors["liouvillian"][1] < 2
+
+
+def test_from_wannier90(run):
+    t = run(8)
+    assert t.filling == pytest.approx(0.5, abs=5e-3)
+    assert t.in_gap < 0.1
+    x, y, z = (2 * np.pi * t.path.k @ np.linalg.inv(t.units).T * [t.a, t.a, t.c]).T
+    band = -2 * t.t * (np.cos(x) + np.cos(y)) - 4 * t.tp * np.cos(x) * np.cos(y)
+    band -= 8 * t.tz * np.cos(x / 2) * np.cos(y / 2) * np.cos(z / 2)
+    assert_allclose(t.lattice.fourier(t.path.k).ravel(), band, atol=1e-6)
+    sigma = t.result.self_energy([(0, 0, 0), (0.5, 0.5, -0.5)])  # Gamma and Z
+    assert_allclose(sigma[0], sigma[1], atol=1e-9)
+
+
+def test_triangular_cluster(run):
+    t = run(9, ["not its most compact cluster"])
+    assert t.change["triangle"] < 1e-6
+    assert t.change["rhombus"] > 0.3
+    for result in t.results.values():
+        assert result.at(0.0).spectral_function(t.k).max() < 0.02
+    rhombus = t.clusters["rhombus"]
+    with pytest.warns(LiouvillianWarning, match="states at w = 0.*has a gap.*LogChain"):
+        closed = t.interpolate(t.solve(rhombus)[0], rhombus, mu=t.mu, eta=0.3, w=[0.0])
+    assert closed.spectral_function(t.k).max() > 0.2
+
+
+def test_error_bars(run):
+    t = run(7)
+    traditional = [t.errors[name] for name in ("sigma", "cumulant", "green")]
+    assert np.ptp(traditional) < 0.01
+    assert t.errors["liouvillian"] < t.errors["consensus"] < min(traditional)
+    assert all(0.5 < t.errors[name] / t.estimates[name] < 2 for name in t.errors)
+    assert t.covered[2] > 0.75
 
 
 def test_the_manual_gets_each_tutorial_with_its_figures(tmp_path):
     pytest.importorskip("jupytext")
     runpy.run_path(str(ROOT / "doc" / "tutorials" / "pages.py"))["generate"](tmp_path)
     index = (ROOT / "doc" / "tutorials" / "index.md").read_text()
-    assert sorted(SCRIPTS) == [1, 2, 3, 4, 5, 6]
+    assert sorted(SCRIPTS) == [1, 2, 3, 4, 5, 6, 7, 8, 9]
     for script in SCRIPTS.values():
         assert f"\ngenerated/{script.stem}\n" in index
         page = (tmp_path / f"{script.stem}.md").read_text()
