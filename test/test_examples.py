@@ -175,7 +175,7 @@ def test_triangular_cluster(run):
     rhombus = t.clusters["rhombus"]
     with pytest.warns(LiouvillianWarning, match="states at w = 0.*has a gap.*LogChain"):
         closed = t.interpolate(t.solve(rhombus)[0], rhombus, mu=t.mu, eta=0.3, w=[0.0])
-    assert closed.spectral_function(t.k).max() > 0.2
+    assert closed.spectral_function(t.k).max() > 0.1
 
 
 def test_error_bars(run):

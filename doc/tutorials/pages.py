@@ -3,7 +3,7 @@
 Building the manual runs no tutorial: `generate` joins each script to the figures and the printed
 text that are kept in ``output/``. To renew those, run::
 
-    python doc/tutorials/pages.py        # all, which needs TRIQS and triqs_maxent
+    python doc/tutorials/pages.py        # all, which needs TRIQS
     python doc/tutorials/pages.py 2 5    # some
 """
 
