@@ -10,13 +10,15 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter1d
 
 import reference
-from models import CHAIN, PLAQUETTE, largest_im, mesh, semicircle, square, tolerating
+from models import CHAIN, PLAQUETTE, from_poles, largest_im, mesh, semicircle, square, tolerating
 from triqs_liouvillian import (
     CDMFT,
     InputError,
     LiouvillianWarning,
+    LogChain,
     Matsubara,
     MaxEnt,
+    Poles,
     Sampled,
     compare,
     interpolate,
@@ -216,3 +218,54 @@ def test_a_block_gf_on_each_mesh_goes_in_and_g_wk_on_each_comes_out(kind):
         assert type(g_wk.mesh[0]) is type(target)
         expected = direct.at(target).green(mesh(4)).swapaxes(0, 1)
         assert reference.distance(g_wk.data, expected) < limit
+
+
+@pytest.mark.parametrize("eta", [0, 0.005, 0.05])
+def test_sharp_poles_keep_their_weight_at_any_eta(eta):
+    sigma = Matsubara(BETA, 2 + 4 / (IW - 3) + 4 / (IW + 3))
+    result = interpolate(sigma, CDMFT(CHAIN, [(1,)]), mu=2.4, eta=eta)
+    back = result.matsubara(BETA, 5).self_energy([[0]])[0, 5:]
+    assert_allclose(back - 2, sigma.data[:5] - 2, rtol=0.01)
+
+
+def test_a_gap_edge_that_the_data_do_not_fix_is_named_with_a_safe_eta():
+    iw, w = IW / 2, np.linspace(0, 1.6, 161)
+    sigma = Matsubara(2 * BETA, Poles(**reference.read("chain_4", "sigma_poles"))(iw))
+    cluster = CDMFT(CHAIN, [(4,)], average="link")
+    with pytest.warns(LiouvillianWarning, match="do not resolve.*eta=0.05"):
+        interpolate(sigma, cluster, mu=2.5, w=w)
+    safe = interpolate(sigma, cluster, mu=2.5, w=w, eta=0.05)
+    true = from_poles("chain_4", cluster, w=w, eta=0.05, expansion=LogChain())
+    peaks = [w[result.spectral_function([[0.25]]).argmax()] for result in (safe, true)]
+    assert peaks[0] == pytest.approx(peaks[1], abs=0.05)
+
+
+def test_a_fit_is_known_far_beyond_its_spectrum():
+    atom, site = Matsubara(BETA, 6 + 36 / IW), CDMFT(CHAIN, [(1,)])
+    assert interpolate(atom, site, mu=6).w[-1] > 7  # the Hubbard bands end at 1 + sqrt(37)
+    w = np.linspace(20, 40, 5)
+    far = interpolate(atom, site, mu=6, w=w).self_energy([[0]]).ravel()
+    assert_allclose(far - 6, 36 / w, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_constant_is_a_constant(seed):
+    noise = 1e-5 * np.random.default_rng(seed).normal(size=(len(IW), 2)) @ [1, 1j]
+    with tolerating("is a constant"):
+        result = interpolate(Matsubara(BETA, 1 + noise), CDMFT(CHAIN, [(1,)]), mu=1, eta=0.1)
+    assert_allclose(result.self_energy([[0]]), 1, atol=1e-3)
+
+
+def test_runs_and_moments_come_in_every_documented_form():
+    runs = [blocks(seed, noise=2e-4) for seed in range(3)]
+    by_block = MaxEnt(runs={b: [run[b] for run in runs] for b in "+-"})
+    assert_allclose(by_block.runs["-"], MaxEnt(runs=runs).runs["-"])
+    by_patch = MaxEnt(runs=[list(run.values()) for run in runs])
+    assert_allclose(by_patch.runs[:, 1], by_block.runs["-"])
+    assert_allclose(MaxEnt(moments=[1, 4 * WAVES]).moments, [np.eye(2), 4 * WAVES])
+
+
+def test_static_goes_by_the_solvers_blocks_even_if_one_has_the_results_name():
+    sigma = {"up": Poles([1], [[1]]), "odd": Poles([-1], [[1]])}
+    options = {"blocks": {"up": list(sigma)}, "static": {"up": 0.3, "odd": 0.7}, "w": [0.0]}
+    assert_allclose(from_blocks(sigma, **options).report.static, [[0.5, -0.2], [-0.2, 0.5]])

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from scipy.linalg import block_diag
 
 import models
-from models import CHAIN, PLAQUETTE, square, square_hoppings
+from models import CHAIN, PLAQUETTE, square, square_hoppings, tolerating
 from triqs_liouvillian import (
     CDMFT,
     ContinuedFraction,
@@ -101,7 +101,8 @@ def test_open_sheets_wind_round_the_zone(ty):
 
 @pytest.mark.parametrize(("mu", "area"), [(-5, 0), (5, 1)])
 def test_a_band_insulator_has_no_contour(mu, area):
-    contour = local(square(), mu).contour(16)
+    with tolerating("the whole band"):
+        contour = local(square(), mu).contour(16)
     assert (contour.arcs, contour.k.shape, contour.area) == ((), (0, 2), area)
 
 

@@ -257,3 +257,9 @@ def test_the_cumulant_holds_the_crystal_field_but_no_bond():
     assert_allclose(result.cumulant(K)[0], cumulant, atol=1e-10)
     expected = np.linalg.inv(np.linalg.inv(cumulant) + h - lattice.fourier(K[0]))
     assert_allclose(result.green(K)[0], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("mu", "state"), [(-4.3, "empty"), (4.3, "full")])
+def test_a_band_that_mu_only_just_misses_is_named(mu, state):
+    with pytest.warns(LiouvillianWarning, match=state):
+        free(square(), mu)

@@ -3,6 +3,7 @@
 import doctest
 import importlib.util
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib
@@ -34,8 +35,7 @@ def session_of(page, run=None):
 
 
 def test_the_observables_are_as_printed():
-    with tolerating("ignores `average`"):
-        assert "result" in session_of(ROOT / "doc/guide/observables.md")
+    assert "result" in session_of(ROOT / "doc/guide/observables.md")
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_the_examples_of_a_page_run_without_a_warning(page, tmp_path, monkeypatc
     matplotlib.use("Agg")
     names = session_of(ROOT / "doc/guide/observables.md", run=1) if page.stem == "figures" else {}
     # The page on poles says that its example warns.
-    with tolerating("ignores `average`" + f"|{FAINT}" * (page.stem == "poles")):
+    with tolerating(FAINT) if page.stem == "poles" else nullcontext():
         for code in blocks_of(page):
             exec(compile(code, str(page), "exec"), names)
     importlib.import_module("matplotlib.pyplot").close("all")

@@ -68,14 +68,15 @@ class Options:
         """The options among a call's `arguments`."""
         return cls(*(arguments[field.name] for field in fields(cls)))
 
-    def for_block(self, block: str | None) -> "Options":
-        """The options of one block, or of a self-energy that has none."""
+    def for_block(self, block: str | None, parts: Sequence[str]) -> "Options":
+        """The options of one block, made of the solver's `parts`; None is no block at all."""
         chosen = {name: getattr(self, name) for name in self.BY_BLOCK}
         for name, value in chosen.items():
             if block is None and isinstance(value, Mapping):
                 raise InputError(f"`{name}` is given by block, but `sigma` has no blocks")
             chosen[name] = entry_for(str(block), value, name)
-        if isinstance(self.static, Mapping) and block in [str(name) for name in self.static]:
+        named = set(map(str, self.static)) if isinstance(self.static, Mapping) else set()
+        if block in named and (len(parts) == 1 or not named.issuperset(parts)):
             chosen["static"] = entry_for(str(block), self.static, "static")
         return replace(self, **chosen)
 
@@ -209,7 +210,7 @@ def interpolate(
     groups, found = _grouped(sigma, blocks), {}
     for name, (names, group) in groups.items():
         with concerning(f"block {name!r}: " * (name is not None)):
-            found[name] = _interpolated(group, names, options.for_block(name))
+            found[name] = _interpolated(group, names, options.for_block(name, names))
     found = dict(zip(found, with_filling_doubts(list(found.values())), strict=True))
     _warn_once(found)
     if None in found:

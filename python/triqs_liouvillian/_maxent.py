@@ -52,8 +52,8 @@ class MaxEnt(Choices):
     """
 
     def __post_init__(self) -> None:
-        if isinstance(self.runs, list | tuple):
-            object.__setattr__(self, "runs", _stacked([_values(run) for run in self.runs]))
+        runs = _values(self.runs)
+        object.__setattr__(self, "runs", _stacked(runs) if isinstance(runs, list) else runs)
         object.__setattr__(self, "error", _values(self.error))
         by_block = [getattr(self, name) for name in _LIKE_SIGMA]
         names = [name for value in by_block if isinstance(value, Mapping) for name in value]
@@ -143,7 +143,9 @@ def _on_matsubara_axis(parts: Sequence[Any]) -> Sequence[Any]:
 
 
 def _values(function: Any) -> Any:
-    """The array of a function, or a dict of these by block; anything else as it is."""
+    """The array of a function, or a list or a dict of these; anything else as it is."""
+    if isinstance(function, list | tuple):
+        return [_values(entry) for entry in function]
     if (blocks := blocks_of(function)) is not None:
         return {str(name): _values(block) for name, block in blocks.items()}
     tabulated = isinstance(function, Tabulated) or hasattr(function, "mesh")

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.linalg import trace
+from .._base.limits import ROUNDING, TINY
+from .._base.linalg import norm, spectrum, trace
 from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.interface import Frequencies
 from .._selfenergy.matsubara import Matsubara
@@ -16,6 +17,9 @@ from .fit import Choices, Fit, fitted, variants
 
 _LOWEST = 0.01  # of pi T: far below what Matsubara data resolve
 _TAIL = 1.3  # ratio of the steps that extend the grid beyond the spectrum
+_REACH = 30  # times the extent of band and spectrum: wider than any picture
+_CHORD = 0.01  # of the spectrum: a chord may miss it by so much, and a cubic then does by far less
+_FAINT = 1e-6  # of the strongest channel: a weaker one is rounding, and needs no resolution
 _SHOWN = 0.995  # of the weight of Sigma lies within the default frequencies
 _POINTS = 2001  # of these
 
@@ -48,11 +52,12 @@ class Continuation:
         return max(eta, _LOWEST * np.pi / self.sectors[0].beta)
 
     def sampled(self, eta: float, band: float) -> tuple[Continuum, ...]:
-        """The fit at its `height`, on a grid that reaches beyond a `band` of this extent."""
+        """The fit at its `height`, on a fine grid that reaches far beyond the `band`."""
         w, eta = self.fit.w, self.height(eta)
-        left, right = (_beyond(side, 2 * (band + np.abs(w).max())) for side in (-w[1::-1], w[-2:]))
-        w = np.concatenate([-left[::-1], w, right])
-        pairs = zip(self.fit(w + 1j * eta), self.fit.static, strict=True)
+        end = _REACH * (band + np.abs(w).max())
+        left, right = (_beyond(side, end) for side in (-w[1::-1], w[-2:]))
+        w, values = _resolved(self.fit, np.concatenate([-left[::-1], w, right]), eta)
+        pairs = zip(values, self.fit.static, strict=True)
         return tuple(Continuum(w, data, static, eta) for data, static in pairs)
 
     def frequencies(self, band: float) -> Frequencies:
@@ -67,6 +72,27 @@ class Continuation:
 
 def _arrays(sectors: Sequence[Matsubara]) -> tuple[np.ndarray, np.ndarray]:
     return sectors[0].w.imag, np.stack([sector.data for sector in sectors])
+
+
+def _resolved(fit: Fit, w: np.ndarray, eta: float) -> tuple[np.ndarray, np.ndarray]:
+    """The grid `w` with its steps halved until they resolve the `fit` at eta, and those values.
+
+    The fit's own grid suits its spectrum on the axis, but not the flanks that eta gives a peak.
+    """
+    values, steps = fit(w + 1j * eta), np.arange(len(w) - 1)
+    while (steps := steps[np.diff(w)[steps] > eta / 8]).size:  # nothing is sharper than eta
+        middle = (w[steps] + w[steps + 1]) / 2
+        between = fit(middle + 1j * eta)
+        rho, chord = spectrum(between), spectrum(values[:, steps] + values[:, steps + 1]) / 2
+        floor = _FAINT * norm(rho) + ROUNDING * norm(between) + TINY
+        missed = np.linalg.solve(rho + floor[..., None, None] * np.eye(rho.shape[-1]), chord - rho)
+        coarse = (trace(missed @ missed).real > _CHORD**2).any(axis=0)
+        steps = steps[coarse] + 1
+        w = np.insert(w, steps, middle[coarse])
+        values = np.insert(values, steps, between[:, coarse], axis=1)
+        steps += np.arange(len(steps))
+        steps = np.sort(np.r_[steps - 1, steps])
+    return w, values
 
 
 def _beyond(last_two: np.ndarray, end: float) -> np.ndarray:

@@ -56,11 +56,22 @@ class Choices:
         return f"MaxEnt({', '.join(shown)})"
 
 
+def _as_alike(*moments: np.ndarray) -> list[np.ndarray]:
+    """A number beside a matrix as that multiple of one, and a matrix beside a stack as a stack."""
+    shape = max((moment.shape for moment in moments), key=len)
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        return list(moments)
+    square = [m if m.ndim else m * np.eye(shape[-1]) for m in moments]
+    return [np.broadcast_to(m, shape) if m.shape == shape[-2:] else m for m in square]
+
+
 def _checked(name: str, value: Any) -> Any:
     if name == "alpha":
         return real_number(value, name, above=0)
     if name == "default_model" and (value is None or isinstance(value, str)):
         return one_of(value, name, ["auto", "gaussian", "flat"])
+    if name == "moments" and isinstance(value, list | tuple) and len(value) == 2:
+        value = _as_alike(*(finite_array(moment, name, complex) for moment in value))
     a = finite_array(value, name, complex if name in ("runs", "moments") else float)
     if name == "error":
         valid, cure = a.size and a.min() >= 0, "it must not be negative; give standard errors"

@@ -25,6 +25,7 @@ _EXTRAPOLATED_LIMIT = 0.01  # electrons an orbital, which is a visible doping,
 _EXTRAPOLATED_LIMIT_AT_K = 0.1  # and a visible part of a step in n(k)
 _EMPTY = 0.05  # of a block's states: what its satellites alone may put across mu
 _CLEAR = 0.1  # of the band width: more than interactions shift a dilute band from its centroid
+_BARE = 1e-4  # of the states: nearer than that, a band with more may be dilute on purpose
 _MEANT_BOTH = 0.2  # a scan of the doping moves the filling by less
 _OFF_BAND = "mu lies"
 _BAND, _LEVELS = 4, 200  # levels up to so many energy scales, and so many, fix a sparse sum
@@ -212,11 +213,12 @@ def _side_of_mu(block: Block) -> int:
     levels = eigenvalues(-hermitian_part(inverse_green)[:, :m, :m])
     side = int(np.sign(levels.mean()))
     # Only a band whose centre of gravity is clear of mu at every k can be empty or full.
-    if (side * levels).min() <= _CLEAR * np.ptp(levels):
+    if (gap := (side * levels).min()) <= 0:
         return 0
     filling = Occupation(plain, None)(k)[:, :m, :m]
     share = trace(filling).real.mean() / filling.shape[-1]
-    return side if abs(share - (side < 0)) < _EMPTY else 0
+    limit = _EMPTY if gap > _CLEAR * np.ptp(levels) else _BARE
+    return side if abs(share - (side < 0)) < limit else 0
 
 
 def _limit_of(y: np.ndarray) -> np.ndarray:

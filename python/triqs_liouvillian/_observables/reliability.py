@@ -30,7 +30,9 @@ STABILITY_LIMIT = 0.1
 _BULK = 0.9  # of the weight of Sigma: the range in which a chain is probed
 _PROBED_POINTS, _PROBED_MOMENTA = 401, 12  # these give a distance to about a tenth of itself
 _AMPLIFIED = 5  # a sound expansion passes on an asymmetry, and does not multiply it by so much
-_FILLED = 10  # schemes differ by less than this factor in the tails that reach into a gap
+_UNRESOLVED = 1 / 3  # of pi T: no Matsubara data fix a width this small
+_DEEP = 3  # levels: a shorter chain is a model, whose bands are meant as they come
+_FILLED = 5  # schemes differ by less than this factor in the tails that reach into a gap
 _METALLIC = 0.1  # of the mean density of states of the free band
 
 _ARC_POINTS = 96  # Gauss-Legendre nodes; G is smooth away from the ends of the arc
@@ -63,14 +65,16 @@ def stability_by_k(block: Block, k: np.ndarray, w_max: float | None) -> np.ndarr
 
 
 def chain_doubts(block: Block) -> list[str]:
-    """A warning if the chain of poles hangs on what they do not fix.
+    """A warning if the chain hangs on what its input does not fix.
 
     Deep levels amplify what hardly shows in Sigma: its weakest poles, and its slight asymmetries.
     They can also carry a band across a gap.
     """
     local = block.geometry._n_sectors * block.geometry._n_sites == 1
-    if local or not (block.has_poles and block.expansion and block.chain and block.chain.n_levels):
+    if local or not (block.expansion and block.chain and block.chain.n_levels):
         return []
+    if not block.has_poles:
+        return _unresolved_doubts(block)
     edge = spectral_range(*pooled(block.sectors), _BULK) + block.band_extent
     w, step = np.linspace(-edge, edge, _PROBED_POINTS, retstep=True)
     z = w + 1j * max(block.eta + block.damping + block.gaussian_width, step)
@@ -79,12 +83,9 @@ def chain_doubts(block: Block) -> list[str]:
     def weight(block: Block, k: np.ndarray) -> np.ndarray:
         return evaluate(block.propagator_at(z), k, "spectral", None)
 
-    def change(a: np.ndarray, b: np.ndarray) -> float:
-        return float(np.abs(a - b).sum() / np.abs(b).sum())
-
     spectrum, cure = weight(block, k), "use $expansion, which does not depend on them"
     for pruned in _without_weakest(block):
-        if (moved := change(weight(pruned, k), spectrum)) > STABILITY_LIMIT:
+        if (moved := _distance(weight(pruned, k), spectrum)) > STABILITY_LIMIT:
             cause = (
                 f"the chain hangs on poles too faint to show in Sigma: without those that hold "
                 f"{PRINTED:g} of its weight, A(k, w) moves by {moved:.0%}"
@@ -94,8 +95,8 @@ def chain_doubts(block: Block) -> list[str]:
     if block.geometry._enlargement is None and len(images) > len(k):
         copies = len(images) // len(k)
         plain = weight(replace(block, scheme=SIGMA), np.r_[k, images])
-        given = change(plain[len(k) :], np.tile(plain[: len(k)], (copies, 1)))
-        broken = change(weight(block, images), np.tile(spectrum, (copies, 1)))
+        given = _distance(plain[len(k) :], np.tile(plain[: len(k)], (copies, 1)))
+        broken = _distance(weight(block, images), np.tile(spectrum, (copies, 1)))
         if broken > STABILITY_LIMIT / 2 and given < min(ASYMMETRY, broken / _AMPLIFIED):
             cause = (
                 f"the chain's deep levels turn an asymmetry of {given:.1%} in the poles into one "
@@ -108,14 +109,54 @@ def chain_doubts(block: Block) -> list[str]:
     return []
 
 
-def _closes_gap(block: Block, height: float) -> bool:
-    """Whether the result is a metal, and an insulator without interpolation."""
-    z, k = np.array([1j * height]), _midpoints(block, "stability")
-    ours, plain = (
-        evaluate(other.propagator_at(z), k, "spectral", None).mean()
-        for other in (block, uninterpolated(block))
+def _unresolved_doubts(block: Block) -> list[str]:
+    """A warning if the chain of continued data hangs on detail that is finer than they resolve.
+
+    It is made again from the fit further above the axis. Both chains stand for one cluster
+    self-energy, so at a common height they should agree. Inside a hard gap they may not.
+    """
+    if block.continuation is None:
+        return []
+    first = np.pi / block.continuation.sectors[0].beta
+    height = float(f"{_UNRESOLVED * first:.1g}")
+    if block.known_from >= height / 2:
+        return []
+    edge = block.continuation.frequencies(block.band_extent).w[-1]
+    w, step = np.linspace(-edge, edge, _PROBED_POINTS, retstep=True)
+    ours, raised = (
+        evaluate(other.propagator_at(w + 1j * max(first, step)), _generic(block), "spectral", None)
+        for other in (block, replace(block, eta=height).with_fit(block.continuation))
     )
-    return bool(ours > _FILLED * plain and 2 * block.band_extent * ours > _METALLIC)
+    if (moved := _distance(ours, raised)) <= STABILITY_LIMIT:
+        return []
+    cause = (
+        "the chain hangs on detail that Matsubara data do not resolve, such as faint weight in a "
+        f"gap: without it A(k, w) moves by {moved:.0%}"
+    )
+    return [Message(cause, "use $eta or more", eta=height)]
+
+
+def _distance(a: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.abs(a - reference).sum() / np.abs(reference).sum())
+
+
+def _closes_gap(block: Block, height: float) -> bool:
+    """Whether a deep chain gives a metal, where neither no interpolation nor `LogChain` does."""
+    if block.chain is None or block.chain.n_levels < _DEEP:
+        return False
+    z, k = 1j * height * np.array([1, 4]), _midpoints(block, "stability")
+
+    def states(block: Block) -> np.ndarray:
+        return np.asarray(evaluate(block.propagator_at(z), k, "spectral", None).mean(axis=0))
+
+    ours, higher = states(block)
+    # In a gap, however small, the weight falls with the height.
+    if ours < max(higher / 2, _METALLIC / (2 * block.band_extent)):
+        return False
+    if ours < _FILLED * states(uninterpolated(block))[0]:
+        return False
+    other = replace(block, eta=height, expansion=LogChain(), chain=None)
+    return bool(ours > _FILLED * states(block.scheme.configured(other, []))[0])
 
 
 def _generic(block: Block) -> np.ndarray:

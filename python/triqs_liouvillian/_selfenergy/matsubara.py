@@ -14,6 +14,7 @@ from .interface import Frequencies, Tabulated, as_matrices
 from .sampled import MAX_NONCAUSAL_WEIGHT
 
 _NOISE = 0.01  # Monte Carlo noise gives at most this share of the weight the wrong sign
+_FLAT = 1e-3  # of Sigma: a spectrum that stays below it may be noise alone
 _HEAD = 4  # so many of the lowest frequencies are no tail, even at a high temperature
 _MIRRORED = 0.5  # causal data of one sign miss Sigma(-iw) = Sigma(iw)^+ by 1 or more, noise too
 
@@ -119,6 +120,9 @@ class Matsubara(Tabulated):
         data = np.stack([sector.data for sector in sectors])
         # Dividing by the frequency keeps the noisy tail of a Monte Carlo run from dominating.
         levels = eigenvalues(spectrum(data)) / iw[:, None]
+        flat = np.abs(levels * iw[:, None]).max() < _FLAT * norm(data).min()
+        if flat and abs(np.sign(levels).mean()) < 1 / 2:  # a constant, with noise of either sign
+            return sectors, {}
         wrong = np.maximum(-levels, 0).sum(axis=(0, 2))
         weight = np.abs(levels).sum(axis=(0, 2)) + ROUNDING * norm(data).sum(axis=0) / np.abs(iw)
         # The share of the wrong sign up to each frequency: a tail spoils only the last of these.
