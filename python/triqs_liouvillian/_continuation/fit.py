@@ -101,8 +101,9 @@ class Fit:
 
     Attributes
     ----------
-    w, spectrum : (n_w,) and (n_w, d, d) ndarray
-        The grid, and positive semidefinite matrices that are linear between its points.
+    w : (n_w,) ndarray
+    spectrum : (n_w, d, d) ndarray
+        Positive semidefinite matrices, which are linear between the points of the grid.
     static : (d, d) ndarray
     w_n, noise : (n,) ndarray
         The distinct ``|w_n|`` that were fitted, and the error of Re Sigma or Im Sigma at each.
