@@ -169,6 +169,7 @@ def test_a_chain_and_its_remainder_against_dense_block_lanczos(name):
     assert_allclose(result.self_energy(k).ravel(), at_k(poles.static) + sigma, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_larger_clusters_come_closer_to_the_exact_ring():
     """The paper's claims, as far as they hold here. The manual has the distances themselves."""
 

@@ -122,6 +122,7 @@ def test_data_that_no_causal_function_fits_are_named():
         interpolate(sigma, CDMFT(CHAIN, [(1,)]), **OPTIONS)
 
 
+@pytest.mark.slow
 def test_stability_sees_the_continuation():
     """The Sigma scheme has no parameter, so all of its figure is the continuation's."""
     options = {"scheme": "sigma", "continuation": MaxEnt(), "w": np.linspace(-3, 3, 31)}
@@ -228,6 +229,7 @@ def test_sharp_poles_keep_their_weight_at_any_eta(eta):
     assert_allclose(back - 2, sigma.data[:5] - 2, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_gap_edge_that_the_data_do_not_fix_is_named_with_a_safe_eta():
     iw, w = IW / 2, np.linspace(0, 1.6, 161)
     sigma = Matsubara(2 * BETA, Poles(**reference.read("chain_4", "sigma_poles"))(iw))

@@ -108,6 +108,7 @@ def test_rings():
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_a_crooked_tiling(seed):
     """A 3x3 grid of octagons with shaken corners, each in some zone and of either orientation."""
     rng = np.random.default_rng(seed)

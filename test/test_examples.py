@@ -64,6 +64,7 @@ def test_after_your_dmft_loop(run):
     assert_allclose(t.restored.g_wk(64)["down"].data, t.G_wk["down"].data, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_hubbard_chain(run):
     t = run(2, ["too faint"])
     errors = {name: np.array(values) for name, values in t.errors.items()}
@@ -91,6 +92,7 @@ def test_hubbard_chain(run):
     assert (hop[0] > 30 * hop[4]).all()
 
 
+@pytest.mark.slow
 def test_dca_star_patches(run):
     t = run(3, ["not stable"])
     assert [row.causal for row in t.mott.table.values()] == [True, False, False, True]
@@ -107,6 +109,7 @@ def test_dca_star_patches(run):
     assert max(t.contrast.values()) > 1.8 * min(t.contrast.values())
 
 
+@pytest.mark.slow
 def test_artefact_or_result(run):
     faint, unstable = ["too faint"], ["not stable"]
     t = run(4, ["Sigma is uncertain", *3 * faint, *2 * unstable, *faint])
@@ -143,6 +146,7 @@ def test_arcs_or_pockets(run):
     assert t.errors["liouvillian, 3x3"] < 1e-10
 
 
+@pytest.mark.slow
 def test_from_cthyb(run):
     t = run(6, announced=["not stable"])
     fit = t.result.report.continuation
@@ -178,6 +182,7 @@ def test_triangular_cluster(run):
     assert closed.spectral_function(t.k).max() > 0.1
 
 
+@pytest.mark.slow
 def test_error_bars(run):
     t = run(7)
     traditional = [t.errors[name] for name in ("sigma", "cumulant", "green")]

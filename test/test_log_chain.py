@@ -319,6 +319,7 @@ def test_the_pole_of_the_remainder_in_a_gap_goes_into_the_next_level(n_w):
         (half_filled_liquid, None, CDMFT(square(), [(2, 0), (0, 2)]), 0.02),
     ],
 )
+@pytest.mark.slow
 def test_no_damping_is_the_limit_of_a_small_eta(model, even, cluster, limit):
     """Whether or not w = 0 is a grid point. The reference resolves its eta on a finer grid.
 

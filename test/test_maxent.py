@@ -297,6 +297,7 @@ def test_the_real_axis_is_the_limit_from_above():
     assert not result.spectrum.flags.writeable
 
 
+@pytest.mark.slow
 def test_variants_are_seeded_symmetric_and_of_the_size_of_the_error():
     data = 1j * measured(fermi_liquid, W_N, 1e-4)[0].imag
     result = fit(AUTO, W_N, data)

@@ -45,7 +45,8 @@ def static(lattice, mu, matrix=0.0, **options):
 
 def test_free_electrons_have_their_density_whatever_eta():
     assert static(CHAIN, -1).density() == pytest.approx(1 / 3, abs=2e-4)
-    assert static(CHAIN, -2.01).density() == pytest.approx(0, abs=1e-6)
+    with pytest.warns(LiouvillianWarning, match="empty"):
+        assert static(CHAIN, -2.01).density() == pytest.approx(0, abs=1e-6)
     kx = (np.arange(10**5) + 0.5) * np.pi / 10**5
     exact = np.arccos(np.clip(0.45 - np.cos(kx), -1, 1)).mean() / np.pi
     assert static(square(), -0.9).density() == pytest.approx(exact, abs=1e-3)

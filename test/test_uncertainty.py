@@ -421,6 +421,7 @@ def test_the_estimate_follows_the_true_error(case, scheme):
     assert case.correlation(spectrum, result.uncertainty(case.read("k"), width)) > 0.6
 
 
+@pytest.mark.slow
 def test_the_estimate_holds_the_error_of_a_continuation():
     case = CDMFT_CASES[0]
     result, width = case.result(sigma=case.noisy("noise_4", 0)), case.read("smoothing")
