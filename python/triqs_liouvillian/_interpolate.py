@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from ._base.checks import entry_for, finite_array, real_number, suggestion
 from ._base.errors import Choice, InputError, Message, concerning, warn
@@ -87,7 +87,7 @@ class Options:
         sizes = [part.size for part in parts]
         if isinstance(self.static, Mapping):
             pairs = zip(names, sizes, strict=True)
-            static = block_diag(
+            static = scipy.linalg.block_diag(
                 *(as_static(entry_for(n, self.static, "static"), d) for n, d in pairs)
             )
         else:
@@ -98,7 +98,7 @@ class Options:
             return [sector._plus(shift) for sector, shift in zip(sectors, shifts, strict=True)]
         static, ends = as_static(static, sum(sizes)), np.cumsum(sizes)
         own = [static[end - d : end, end - d : end] for d, end in zip(sizes, ends, strict=True)]
-        if not np.array_equal(block_diag(*own), static):
+        if not np.array_equal(scipy.linalg.block_diag(*own), static):
             parts, own = [parts[0]._joined(parts[0]._alike(parts))], [static]
         whole = [part._plus(term) for part, term in zip(parts, own, strict=True)]
         return self._placed(whole, self.double_counting, doubts)

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from .._base.checks import finite_array
 from .._base.errors import InputError
@@ -224,7 +224,7 @@ def double_counting(archive: Archive) -> list[str]:
         return ["# " + line("double_counting", path, "FILL IN: one for each block")]
     lines = []
     for spin, names in source.spins.items():
-        matrix = block_diag(*(parts[name][1] for name in names))
+        matrix = scipy.linalg.block_diag(*(parts[name][1] for name in names))
         value: Any = [[str(x) if x.imag else x.real for x in row] for row in matrix.tolist()]
         if np.abs(matrix - matrix[0, 0].real * np.eye(len(matrix))).max() < PRINTED:
             value = matrix[0, 0].real

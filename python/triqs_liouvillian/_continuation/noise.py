@@ -4,11 +4,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy import optimize, sparse
-from scipy.ndimage import median_filter
-from scipy.sparse.csgraph import connected_components
 
 from .._base.linalg import dagger, hermitian_part
 from .._selfenergy.cauchy import hat_centers, hat_weights
@@ -62,7 +60,7 @@ class Nodes(NamedTuple):
     """Few positive frequencies that stand for all, with independent noise."""
 
     w: np.ndarray
-    average: sparse.csr_matrix  # takes the data to these frequencies
+    average: "scipy.sparse.csr_matrix"  # takes the data to these frequencies
     worth: np.ndarray  # the number of data that each stands for
     measured: np.ndarray  # False in a tail that was replaced by a fit
 
@@ -100,7 +98,7 @@ def nodes(w_n: np.ndarray, weight: np.ndarray, n_measured: int) -> Nodes:
         lagrange = (q @ vectors).T * root
         points.append(values)
         averages.append(lagrange / lagrange.sum(axis=1, keepdims=True))
-    w, average = np.concatenate(points), sparse.block_diag(averages, format="csr")
+    w, average = np.concatenate(points), scipy.sparse.block_diag(averages, format="csr")
     count = 1 / (average.power(2) @ np.ones(len(w_n)))
     measured = average @ (np.arange(len(w_n)) < n_measured) > 0.5
     # A fitted tail repeats a few numbers, so each of its bins is worth one datum at most.
@@ -140,7 +138,7 @@ def count_measured(w_n: np.ndarray, data: np.ndarray) -> int:
 
 def outliers(residual: np.ndarray) -> np.ndarray:
     """Which of the positive `residual`, in units of the noise, stand far above their neighbours."""
-    around = median_filter(residual, 2 * _BEFORE + 1, mode="mirror")
+    around = scipy.ndimage.median_filter(residual, 2 * _BEFORE + 1, mode="mirror")
     return (residual > _CHANCE) & (residual > _SOUGHT * around)
 
 
@@ -172,7 +170,7 @@ def closest(w: np.ndarray, matrix: np.ndarray, y: np.ndarray, error: np.ndarray)
     """Non-negative least squares, for the `kernel` `matrix` on the grid `w`."""
     a, b = remove_constant(matrix, error), remove_constant(y, error)
     length, size = np.linalg.norm(a, axis=0), np.linalg.norm(b) or 1.0
-    found = optimize.nnls(a / length, b / size, maxiter=50 * len(w))[0]
+    found = scipy.optimize.nnls(a / length, b / size, maxiter=50 * len(w))[0]
     weights = found * size / length
     active = np.column_stack([a[:, found > 0], rows(np.ones(len(y)), error)])
     u, s, _ = np.linalg.svd(active / np.linalg.norm(active, axis=0), full_matrices=False)
@@ -342,7 +340,7 @@ class Block(NamedTuple):
 
 def blocks(parts: np.ndarray) -> list[Block]:
     """The finest blocks between which the `smooth_parts` hold only noise."""
-    n_groups, group = connected_components(np.abs(parts).sum(axis=0) > 0)
+    n_groups, group = scipy.sparse.csgraph.connected_components(np.abs(parts).sum(axis=0) > 0)
     unit = np.eye(parts.shape[-1], dtype=complex)
     found = [block for i in range(n_groups) for block in _split(parts, unit[:, group == i])]
 
@@ -353,7 +351,7 @@ def blocks(parts: np.ndarray) -> list[Block]:
         return larger
     values = np.array([block.of(parts)[:, 0, 0].real for block in scalars])
     equal = ((values[:, None] - values) ** 2).sum(axis=2) / 2 <= _limit(len(parts))
-    n_groups, group = connected_components(equal)
+    n_groups, group = scipy.sparse.csgraph.connected_components(equal)
     bases = [[scalars[j].bases[0] for j in np.flatnonzero(group == i)] for i in range(n_groups)]
     return [Block(same, [np.arange(1)]) for same in bases] + larger
 

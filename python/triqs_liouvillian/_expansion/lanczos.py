@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import orth
-from scipy.special import wofz
+import scipy
 
 from .._base.checks import Parameters, real_number, whole_number
 from .._base.errors import Choice
@@ -205,14 +204,14 @@ def broadened_poles(poles: Poles, gaussian: Gaussian, z: np.ndarray) -> np.ndarr
     """
     if not poles.couplings.any():
         return np.tile(poles.static, (len(z), 1, 1))
-    basis = orth(poles.couplings, rcond=NO_DIRECTION)
+    basis = scipy.linalg.orth(poles.couplings, rcond=NO_DIRECTION)
     inside = [Poles(poles.energies, dagger(basis) @ poles.couplings)]
     e, t, (tail,) = block_lanczos(inside, gaussian.levels)
     if (levels := exact_levels(e.shape[1], [tail], gaussian)) < e.shape[1]:
         e, t, (tail,) = block_lanczos(inside, levels)
     end, weights = np.empty((1, len(z), tail.size, tail.size), dtype=complex), tail.weights
     for part in slices(len(z), max(1, AT_ONCE // max(1, len(weights)))):
-        shapes = wofz((z[part, None] - tail.energies) / (np.sqrt(2) * gaussian.width))
+        shapes = scipy.special.wofz((z[part, None] - tail.energies) / (np.sqrt(2) * gaussian.width))
         end[0, part] = np.tensordot(shapes, weights, axes=1)
     end *= -1j * np.sqrt(np.pi / 2) / gaussian.width
     dynamic = continued_fraction(z, e, t, np.zeros(0), np.ones((1, 1)), end=end)[0]

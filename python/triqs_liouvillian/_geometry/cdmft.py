@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from .._base.checks import exposed, finite_array, one_of
 from .._base.errors import InputError, Message, warn
@@ -411,7 +411,7 @@ class PairAverage:
         # Sorted displacements come in the order -d_last, ..., -d_1, 0, d_1, ..., d_last.
         self.displacements = displacements[len(displacements) // 2 + 1 :]
         self._m = m
-        self._average = sparse.csr_matrix(
+        self._average = scipy.sparse.csr_matrix(
             (taken / pairs, (element, np.arange(len(element)) % (m * n) ** 2)),
             shape=(len(displacements) * m * m, (m * n) ** 2),
         )

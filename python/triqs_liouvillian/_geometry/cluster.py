@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from .._base.checks import one_of
 from .._base.errors import InputError
@@ -220,7 +220,7 @@ def _nambu_lattice(lattice: Lattice) -> Lattice:
 
     The spinor is (c_k,up, c^+_-k,down), or (c_k, c^+_-k) over all orbitals of a spinful lattice.
     """
-    hoppings = {r: block_diag(t, -t.conj()) for r, t in lattice.hoppings.items()}
+    hoppings = {r: scipy.linalg.block_diag(t, -t.conj()) for r, t in lattice.hoppings.items()}
     names = [*lattice.orbital_names, *(f"{name}*" for name in lattice.orbital_names)]
     positions = np.tile(lattice.orbital_positions, (2, 1))
     return Lattice(lattice.units, hoppings, positions, names, spinful=lattice.spinful)

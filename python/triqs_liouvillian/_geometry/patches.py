@@ -8,8 +8,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from .._base.checks import finite_array
 from .._base.errors import InputError
@@ -73,7 +73,9 @@ class Patches(ABC):
 
     @cached_property
     def _symmetries(self) -> tuple[np.ndarray, np.ndarray]:
-        tree = KDTree(self._fingerprints(np.eye(len(self.metric), dtype=int)).view(float))
+        tree = scipy.spatial.KDTree(
+            self._fingerprints(np.eye(len(self.metric), dtype=int)).view(float)
+        )
         permuting, keeping = [], []
         for g in self._lattice_group:
             distance, image = tree.query(self._fingerprints(g).view(float))

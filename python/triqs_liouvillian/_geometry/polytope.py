@@ -5,7 +5,7 @@ from itertools import pairwise
 from math import factorial
 
 import numpy as np
-from scipy.spatial import ConvexHull, HalfspaceIntersection
+import scipy
 
 from .._base.errors import InputError
 from .symmetry import integer_box, squared_lengths
@@ -129,7 +129,9 @@ def wigner_seitz(basis: np.ndarray, metric: np.ndarray) -> Convex:
     neighbours = neighbours[neighbours.any(axis=1)]
     faces = 2 * neighbours @ gram / squared_lengths(neighbours, gram)[:, None]
     halfspaces = np.column_stack([faces, -np.ones(len(faces))])
-    hull = ConvexHull(HalfspaceIntersection(halfspaces, np.zeros(ndim)).intersections)
+    hull = scipy.spatial.ConvexHull(
+        scipy.spatial.HalfspaceIntersection(halfspaces, np.zeros(ndim)).intersections
+    )
     points = hull.points @ basis
     cones = np.pad(points[hull.simplices], ((0, 0), (0, 1), (0, 0)))
     normals = faces @ np.linalg.inv(basis).T

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from .._base.errors import Choice, InputError
 from .._base.linalg import dagger
@@ -90,7 +90,7 @@ def green_poles(block: Block, k: np.ndarray) -> Poles:
     """G at the one point in `k`: the electron, hybridised with the poles of Sigma."""
     sigma, geometry = sigma_poles(block, k), block.geometry
     level = geometry.lattice.fourier(k)[0] + sigma.static - block.mu * np.diag(geometry._charges)
-    lower = block_diag(level, np.diag(sigma.energies))
+    lower = scipy.linalg.block_diag(level, np.diag(sigma.energies))
     lower[sigma.size :, : sigma.size] = dagger(sigma.couplings)
     energies, vectors = np.linalg.eigh(lower, UPLO="L")
     return Poles(energies, vectors[: sigma.size])

@@ -6,8 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import expit
+import scipy
 
 from .._base.checks import real_number
 from .._base.errors import Choice, InputError, warn
@@ -99,7 +98,9 @@ class Occupation:
         level = np.tensordot(shares, -hermitian_part(inverse(green[:, upper])), (0, 1))
         levels, vectors = np.linalg.eigh(level)
         summed = 0.5 + (1 / (self.propagator.z - levels[..., None])).real @ self._weights
-        return n + from_eigenvalues(expit(-self._block.beta * levels) - summed, vectors)
+        return n + from_eigenvalues(
+            scipy.special.expit(-self._block.beta * levels) - summed, vectors
+        )
 
     def mesh(self, kmesh: Any) -> Mesh:
         """`kmesh` as it stands, or midpoints that give a metal's filling to about 1e-3."""
@@ -163,7 +164,7 @@ def chemical_potential(
     near = start
     for step in -np.sign(at_start) * scale * 4.0 ** np.arange(-2, 6):
         if excess(start + step) * at_start <= 0:
-            return float(brentq(excess, near, start + step, xtol=PRINTED * scale))
+            return float(scipy.optimize.brentq(excess, near, start + step, xtol=PRINTED * scale))
         near = start + step
     raise InputError(f"no mu between {start:g} and {near:g} gives the density {density:g}")
 
@@ -244,7 +245,7 @@ def _matsubara_sum(known: Frequencies, scale: float) -> tuple[np.ndarray, np.nda
     y = np.unique(np.abs(known.w.imag))
     levels = np.geomspace(0.1 / known.beta, max(y[-1], _BAND * scale), _LEVELS)
     levels = np.r_[-levels, levels]
-    green, fermi = 1 / (1j * y - levels[:, None]), expit(-known.beta * levels) - 0.5
+    green, fermi = 1 / (1j * y - levels[:, None]), scipy.special.expit(-known.beta * levels) - 0.5
     terms = np.hstack([green.real, -green.imag]) * np.r_[y, y]
     weights = np.linalg.lstsq(terms, fermi, rcond=PRINTED)[0]
     error = np.abs(terms @ weights - fermi)[np.abs(levels) <= _BAND * scale].max()

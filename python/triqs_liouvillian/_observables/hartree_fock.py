@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from .._base.checks import whole_number
 from .._base.errors import InputError, warn
@@ -121,7 +121,7 @@ def _fixed_point(
         options = {"fatol": tolerance, "maxiter": steps, "line_search": None, "jac_options": mixing}
         with warnings.catch_warnings():  # old steps become dependent as the mixing converges
             warnings.simplefilter("ignore", RuntimeWarning)
-            return optimize.root(residual, x, method="anderson", options=options)
+            return scipy.optimize.root(residual, x, method="anderson", options=options)
 
     found = mixed(start.ravel().view(float) / scale, max(enough / scale, _TOLERANCE), _MAX_STEPS)
     if not found.success:

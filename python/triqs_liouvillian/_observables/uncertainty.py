@@ -17,7 +17,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .._base.checks import real_number
 from .._base.errors import InputError
@@ -200,8 +200,8 @@ def _smoothing(w: np.ndarray, resolution: float) -> Smoothing:
     starts = np.r_[0, np.cumsum(stop - first)]
     near = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
     heights = np.exp(-((np.repeat(x, stop - first) - nodes[near]) ** 2) / 2)
-    gaussian = sparse.csr_matrix((heights, near, starts), shape=(len(w), len(nodes)))
-    mean = sparse.diags(1 / (gaussian @ (to_nodes @ np.ones(len(w))))) @ gaussian
+    gaussian = scipy.sparse.csr_matrix((heights, near, starts), shape=(len(w), len(nodes)))
+    mean = scipy.sparse.diags(1 / (gaussian @ (to_nodes @ np.ones(len(w))))) @ gaussian
     if to_nodes.nnz == len(w):  # the nodes are the frequencies, so one product costs no more
         mean = mean @ to_nodes
         return lambda values: (mean @ values.T).T
@@ -219,4 +219,4 @@ def _gathered(x: np.ndarray) -> tuple[np.ndarray, Any]:
         places, shares = x[None], np.ones((1, len(x)))
     nodes, row = np.unique(places.ravel(), return_inverse=True)
     column = np.tile(np.arange(len(x)), len(places))
-    return nodes, sparse.csr_matrix(((shares * _widths(x)).ravel(), (row, column)))
+    return nodes, scipy.sparse.csr_matrix(((shares * _widths(x)).ravel(), (row, column)))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from .._base.checks import finite_array, same_grid
 from .._base.errors import InputError, Message
@@ -148,7 +148,7 @@ def _with_holes(normal: Any, doubts: list[str]) -> Any:
 
 def _completed(static: np.ndarray, size: int) -> np.ndarray:
     """`static`, with the holes' part added if it has only half the `size`."""
-    return static if len(static) == size else block_diag(static, -static.conj())
+    return static if len(static) == size else scipy.linalg.block_diag(static, -static.conj())
 
 
 def _on_site(

@@ -7,7 +7,7 @@ grid, so that the transform stays finite at its edges.
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from .._base.limits import ROUNDING
 from .multipole import Multipoles, grid_steps, hat_transform
@@ -53,8 +53,10 @@ class CauchyTransform:
         self._real = z is None or not z.imag.any()
         if z is None and is_uniform(w):
             offsets = np.arange(1.0 - len(w), len(w))
-            self._length = fft.next_fast_len(len(offsets), real=True)
-            self._response = fft.rfft(hat_transform(offsets, np.ones(1), np.ones(1)), self._length)
+            self._length = scipy.fft.next_fast_len(len(offsets), real=True)
+            self._response = scipy.fft.rfft(
+                hat_transform(offsets, np.ones(1), np.ones(1)), self._length
+            )
         elif z is None:
             self._multipoles = _on_own_grid(np.asarray(w, dtype=float).tobytes())
         else:
@@ -69,8 +71,8 @@ class CauchyTransform:
         # Real, diagonal or symmetric matrices leave many columns empty.
         used = np.flatnonzero(columns.any(axis=0))
         if self._response is not None:
-            product = fft.rfft(columns.T[used], self._length) * self._response
-            part = fft.irfft(product, self._length)[:, n - 1 : 2 * n - 1].T
+            product = scipy.fft.rfft(columns.T[used], self._length) * self._response
+            part = scipy.fft.irfft(product, self._length)[:, n - 1 : 2 * n - 1].T
         else:
             part = self._multipoles(columns[:, used])
         result = np.zeros((len(part), columns.shape[1]), dtype=columns.dtype)

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from .._base.checks import exposed, finite_array
 from .._base.errors import InputError
@@ -68,9 +68,15 @@ class ContinuedFraction(Poles):
         return list(parts) if fractions else super()._alike(parts)
 
     def _joined(self, parts: Sequence[Any]) -> "ContinuedFraction":
-        e = [block_diag(*level) for level in zip(*(part.e for part in parts), strict=True)]
-        t = [block_diag(*level) for level in zip(*(part.t for part in parts), strict=True)]
-        return ContinuedFraction(e, t, block_diag(*(part.static for part in parts)))
+        e = [
+            scipy.linalg.block_diag(*level)
+            for level in zip(*(part.e for part in parts), strict=True)
+        ]
+        t = [
+            scipy.linalg.block_diag(*level)
+            for level in zip(*(part.t for part in parts), strict=True)
+        ]
+        return ContinuedFraction(e, t, scipy.linalg.block_diag(*(part.static for part in parts)))
 
 
 class LatticeFraction:
@@ -136,7 +142,7 @@ def chain_poles(
     if n == 0:
         return remainder.energies, remainder.couplings
     within_limit(n * d + len(remainder.energies), MAX_POLES, "poles", "use fewer levels")
-    lower = block_diag(*e, np.diag(remainder.energies)).astype(complex)
+    lower = scipy.linalg.block_diag(*e, np.diag(remainder.energies)).astype(complex)
     for level in range(1, n):
         lower[level * d : (level + 1) * d, (level - 1) * d : level * d] = t[level]
     lower[n * d :, (n - 1) * d : n * d] = dagger(remainder.couplings)

@@ -12,8 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr
-from scipy.optimize import bisect
+import scipy
 
 from .._base.checks import real_number, suggestion
 from .._base.errors import InputError, warn
@@ -183,7 +182,9 @@ def _without_level(
 
     shortest, longest = -21.0, 8.0
     if excess(shortest) > 0:
-        shortest = bisect(excess, shortest, longest) if excess(longest) < 0 else longest
+        shortest = (
+            scipy.optimize.bisect(excess, shortest, longest) if excess(longest) < 0 else longest
+        )
     u = mixture(shortest)
     if not u.any():
         return x, c
@@ -263,7 +264,7 @@ def _diagonalised(h: np.ndarray, couplings: np.ndarray) -> Pair:
 
 def _complement(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis of all that is orthogonal to the independent `columns`."""
-    return qr(columns)[0][:, columns.shape[1] :]
+    return scipy.linalg.qr(columns)[0][:, columns.shape[1] :]
 
 
 def _largest(matrices: np.ndarray) -> float:

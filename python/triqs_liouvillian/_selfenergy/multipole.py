@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.special import comb
+import scipy
 
 from .._base.limits import TINY
 from .._base.linalg import slices
@@ -50,7 +49,7 @@ class _Tree(NamedTuple):
         ratio = self.radius / self.radius[parent]
         offset[0] = ratio[0] = 0  # there is no cell 0
         i, j = np.indices((_ORDER, _ORDER))
-        return comb(i, j) * _powers(offset)[:, abs(i - j)] * _powers(ratio)[:, None]
+        return scipy.special.comb(i, j) * _powers(offset)[:, abs(i - j)] * _powers(ratio)[:, None]
 
 
 class Multipoles:
@@ -73,7 +72,7 @@ class Multipoles:
         self._from_hats = _powers(ratio) * ratio[:, None]
         self._to_targets = _powers(-targets.radius[to] / distance)
         i, j = np.indices((_ORDER, _ORDER))
-        self._binomials = comb(i + j, i)
+        self._binomials = scipy.special.comb(i + j, i)
         self._add_far = _adder(to, len(targets.center))
         self._add_near = _adder(near_to, len(targets.leaves))
         self._up *= self._up[:, 1:2, 1:2].copy()  # the ratio of the radii, for the measure dx
@@ -135,10 +134,10 @@ def _pairs(targets: _Tree, hats: _Tree) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack(far), np.hstack(near)
 
 
-def _adder(rows: np.ndarray, n_rows: int) -> sparse.csr_matrix:
+def _adder(rows: np.ndarray, n_rows: int) -> "scipy.sparse.csr_matrix":
     """The matrix that adds term i to row ``rows[i]``."""
     n = len(rows)
-    return sparse.csr_matrix((np.ones(n), (rows, np.arange(n))), shape=(n_rows, n))
+    return scipy.sparse.csr_matrix((np.ones(n), (rows, np.arange(n))), shape=(n_rows, n))
 
 
 def _powers(x: np.ndarray) -> np.ndarray:

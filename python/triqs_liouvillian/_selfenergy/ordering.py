@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from .._base.errors import InputError, Message
 from .._base.limits import PRINTED, ROUNDING, TYPED
@@ -72,7 +72,9 @@ def _mixing(values: np.ndarray, geometry: Geometry) -> float:
     lattice, n = geometry._given_lattice, geometry._n_places
     hops = sum(map(np.abs, lattice.hoppings.values()), np.zeros((lattice.n_orbitals,) * 2))
     between = hops - np.diag(np.diag(hops))
-    _, group = connected_components(between > TYPED * between.max() + PRINTED * hops.max())
+    _, group = scipy.sparse.csgraph.connected_components(
+        between > TYPED * between.max() + PRINTED * hops.max()
+    )
     # Pairing may join any particle to any hole.
     apart = np.kron(np.eye(1 + geometry._nambu), np.kron(group[:, None] != group, np.ones((n, n))))
     varying = values - np.eye(len(apart)) * values.mean(axis=0)  # without the Hartree term

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from .._base.checks import exposed, finite_array, real_number
 from .._base.errors import Choice, InputError
@@ -259,8 +259,8 @@ class Poles(SelfEnergy):
     def _joined(self, parts: Sequence[Any]) -> "Poles":
         return Poles(
             np.concatenate([part.energies for part in parts]),
-            block_diag(*(part.couplings for part in parts)),
-            block_diag(*(part.static for part in parts)),
+            scipy.linalg.block_diag(*(part.couplings for part in parts)),
+            scipy.linalg.block_diag(*(part.static for part in parts)),
             error=max(part.error for part in parts),
         )
 
