@@ -71,7 +71,7 @@ def test_one_call_gives_the_spectrum_of_the_real_axis_input():
     assert largest_im(result.self_energy(K)) < 0
     assert_allclose(result.report.static, 2 * np.eye(2), atol=1e-3)
     assert_allclose(result.report.continuation.noise[:20], 1e-4, rtol=0.5)
-    for words in ("data fitted to", "noise of Sigma", "spectrum resolved"):
+    for words in ("residual of the fit", "noise of Sigma", "spectrum resolved"):
         assert words in str(result.report)
 
 

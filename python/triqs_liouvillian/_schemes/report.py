@@ -20,7 +20,7 @@ LABEL_WIDTH = 27
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Report:
-    """The checks on one interpolation. Print it. A figure that does not apply is None.
+    """The checks on one interpolation. Print it. An entry that does not apply is None.
 
     Attributes
     ----------
@@ -32,11 +32,11 @@ class Report:
     static : ndarray
         The static part: (d, d) in the cluster index, or (n_patches, M, M).
     rebuild_error : float
-        The largest difference between the input, once made causal, and its own continued
-        fraction, over the input's largest value.
+        The reconstruction error: the largest difference between the input, once made causal, and
+        its own continued fraction, divided by the input's largest value.
     kramers_kronig_error : float
-        The mean size of Re Sigma - static - (the transform of the spectrum), over the mean size
-        of Sigma - static.
+        The mean size of Re Sigma - static - (the Kramers-Kronig transform of Im Sigma), divided
+        by the mean size of Sigma - static.
     noncausal_weight : float
         The share of the spectral weight that was negative, and was removed.
     pole_error : float
@@ -78,13 +78,13 @@ class Report:
             "expansion": self.expansion,
             "levels": self.levels,
             "static part": None if self.static is None else _summary(self.static),
-            "input rebuilt to": self.rebuild_error,
+            "reconstruction error": self.rebuild_error,
             "Kramers-Kronig error": self.kramers_kronig_error,
             "non-causal weight removed": self.noncausal_weight,
             "repair": self.repair,
             "error of the poles": self.pole_error,
-            "faint poles": (
-                f"{self.faint_poles}, which affect the fine structure; compare with LogChain"
+            "poles of weight < 1e-10": (
+                f"{self.faint_poles}, which can change the deep levels; compare with LogChain"
                 if self.faint_poles
                 else None
             ),
@@ -137,7 +137,9 @@ def _fit_rows(fit: Fit) -> dict[str, str]:
     last = fit.n_used - 1
     return {
         "continuation": f"maximum entropy, on {fit.n_used} Matsubara frequencies",
-        "data fitted to": f"{fit.misfit:.2g} of their variation; chi^2 a point is {fit.chi2:.2g}",
+        "residual of the fit": (
+            f"{fit.misfit:.2g} of the variation of Sigma; chi^2 per point is {fit.chi2:.2g}"
+        ),
         "noise of Sigma": (
             f"{fit.noise[0]:.2g} at w_n = {fit.w_n[0]:.3g}, "
             f"{fit.noise[last]:.2g} at w_n = {fit.w_n[last]:.3g}"

@@ -112,7 +112,7 @@ def _wild_edges(sectors: Sequence["Continuum"], size: np.ndarray) -> str | None:
     _, low, high, above_all = min(passed)
     return (
         "Sigma grows towards the edges of its window, where it should fall off, which spoils the "
-        f"static part and the first levels; cut the edges off, and keep w from {low:g} to {high:g}"
+        f"static part and the moments; cut the edges off, and keep w from {low:g} to {high:g}"
     ) + ", or use a wider window if true spectral weight lies beyond them" * (not above_all)
 
 
@@ -169,8 +169,8 @@ def _window_doubt(w: np.ndarray, rho: np.ndarray) -> str | None:
         return None
     return (
         f"the window from {w[0]:g} to {w[-1]:g} cuts off spectral weight, roughly "
-        f"{outside / (outside + weights.sum()):.0%} of it, so the static part and the first levels "
-        "are uncertain; compute Sigma on a wider window"
+        f"{outside / (outside + weights.sum()):.0%} of it, so the static part and the moments "
+        "of Sigma are uncertain; compute Sigma on a wider window"
     )
 
 
