@@ -17,6 +17,7 @@ from ._io import wannier90 as _wannier90  # noqa: F401  (it serves `Lattice.from
 from ._io.archive import load, save, save_wk
 from ._io.arrays import load_sigma
 from ._maxent import MaxEnt
+from ._observables.photoemission import Photoemission
 from ._result import Result
 from ._selfenergy.fraction import ContinuedFraction, LatticeFraction
 from ._selfenergy.matsubara import Matsubara
@@ -40,6 +41,7 @@ __all__ = [
     "LogChain",
     "Matsubara",
     "MaxEnt",
+    "Photoemission",
     "Poles",
     "Result",
     "Sampled",

@@ -18,6 +18,7 @@ from ._io.triqs_objects import block_gf
 from ._observables.density import chemical_potential, shifted_mus
 from ._observables.hartree_fock import hartree_fock
 from ._observables.reliability import stability
+from ._observables.response import Response
 from ._observables.uncertainty import estimated_error
 from ._result import Result, at_mu
 from ._schemes.block import Block
@@ -53,11 +54,12 @@ class ByName(Mapping[str, Any]):
         return len(self._entries)
 
 
-class BlockResult(ByName):
+class BlockResult(ByName, Response):
     """A read-only mapping from block name to `Result`. `interpolate` makes it.
 
     It has every method of `Result`, applied to all blocks. Results come as a `BlockResult`, TRIQS
     objects as a ``BlockGf``, numbers of electrons as their sum, and all else as a dict by block.
+    Transport and the Chern number are those of all blocks together.
     """
 
     _hdf5_format_ = "LiouvillianBlockResult"
@@ -98,10 +100,11 @@ class BlockResult(ByName):
         return {s: BlockResult({name: found[name][s] for name in self}) for s in schemes}
 
     def chemical_potential(
-        self, density: float, beta: float | None = None, *, kmesh: Any = None
+        self, density: float, beta: float | None = None, *, kmesh: Any = None, comm: Any = None
     ) -> float:
         """The mu for `with_mu` at which all blocks together hold `density` electrons."""
-        return chemical_potential(self._states(), density, beta, kmesh)
+        with Ranks(comm) as ranks:
+            return chemical_potential(self._states(), density, beta, kmesh, ranks)
 
     def hartree_fock(
         self,
@@ -110,9 +113,12 @@ class BlockResult(ByName):
         *,
         degeneracy: int | None = None,
         kmesh: Any = None,
+        comm: Any = None,
     ) -> "BlockResult":
         """All blocks with the self-consistent Hartree-Fock term, to which each contributes."""
-        return self._of(hartree_fock(self._states(), interaction, beta, degeneracy, kmesh))
+        with Ranks(comm) as ranks:
+            blocks = hartree_fock(self._states(), interaction, beta, degeneracy, kmesh, ranks)
+        return self._of(blocks)
 
     def estimated_error(
         self, w_max: float | None = None, resolution: float = 0.0, *, comm: Any = None
@@ -121,9 +127,10 @@ class BlockResult(ByName):
         with Ranks(comm) as ranks:
             return estimated_error(self._states(), w_max, resolution, ranks)
 
-    def stability(self, w_max: float | None = None) -> float:
+    def stability(self, w_max: float | None = None, *, comm: Any = None) -> float:
         """The worst block's `Result.stability`."""
-        return stability(self._states(), w_max)
+        with Ranks(comm) as ranks:
+            return stability(self._states(), w_max, ranks)
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
         return stored.blocks_to_tree(dict(zip(self, self._states(), strict=True)))

@@ -13,12 +13,14 @@ from ._base.parallel import Ranks
 from ._geometry.lattice import Lattice
 from ._io import stored
 from ._io.triqs_objects import as_frequencies, lattice_gf
-from ._observables import coefficients, fermi_surface, spectra
+from ._observables import coefficients, fermi_surface, spectra, topology
 from ._observables.coefficients import Coefficients, CoefficientsByDistance
 from ._observables.density import Occupation, chemical_potential, with_filling_doubts
 from ._observables.fermi_surface import Contour
 from ._observables.hartree_fock import hartree_fock
+from ._observables.photoemission import Photoemission
 from ._observables.reliability import stability, stability_by_k
+from ._observables.response import Response
 from ._observables.spectra import Cut, RayMaxima, ZoneMap
 from ._observables.uncertainty import estimated_error, uncertainty
 from ._observables.zone_sum import local_green, tabulated
@@ -28,7 +30,7 @@ from ._selfenergy.interface import N_IW, Frequencies
 from ._selfenergy.poles import Poles
 
 
-class Result:
+class Result(Response):
     """Sigma(k, w) and G(k, w) of one block, evaluated on demand. `interpolate` makes it.
 
     A result never changes. Momenta `k` are arrays (n_k, dimension) in reduced coordinates, as
@@ -167,7 +169,7 @@ class Result:
         self,
         points: Any = None,
         *,
-        quantity: str = "spectral",
+        quantity: str | Photoemission = "spectral",
         orbitals: Any = None,
         n_k: int = 401,
     ) -> Cut:
@@ -179,7 +181,8 @@ class Result:
             Each point is a name such as "G" or "X", reduced coordinates, or a pair of a label
             and coordinates. The default is the lattice's usual path.
         quantity : {"spectral", "self_energy", "cumulant", "re_green", "re_self_energy"}
-            -Im G / pi, -Im Sigma, -Im M / pi, Re G or Re Sigma, summed over `orbitals`.
+            -Im G / pi, -Im Sigma, -Im M / pi, Re G or Re Sigma, summed over `orbitals`. A
+            `Photoemission` gives the intensity that such an experiment measures.
         orbitals : int, str or list of these, optional
         n_k : int
             About how many points to take, evenly spaced in Cartesian length.
@@ -192,18 +195,20 @@ class Result:
         block = spectra.on_real_axis(self._block)
         return spectra.along_path(block, points, quantity, orbitals, n_k)
 
-    def edc(self, k: Any, *, quantity: str = "spectral", orbitals: Any = None) -> np.ndarray:
+    def edc(
+        self, k: Any, *, quantity: str | Photoemission = "spectral", orbitals: Any = None
+    ) -> np.ndarray:
         """The energy distribution curve at one point, named or not, (n_w,); see `path`."""
         block = spectra.on_real_axis(self._block)
         point = block.zone.point(k, "k")[1]
-        return spectra.evaluate(block.propagator, point[None], quantity, orbitals)[0]
+        return spectra.measured(block, point[None], quantity, orbitals)[0]
 
     def mdc(
         self,
         points: Any = None,
         w: complex = 0.0,
         *,
-        quantity: str = "spectral",
+        quantity: str | Photoemission = "spectral",
         orbitals: Any = None,
         n_k: int = 1201,
     ) -> Cut:
@@ -216,7 +221,7 @@ class Result:
         self,
         w: complex = 0.0,
         *,
-        quantity: str = "spectral",
+        quantity: str | Photoemission = "spectral",
         orbitals: Any = None,
         center: Any = "G",
         normal: ArrayLike | None = None,
@@ -289,12 +294,22 @@ class Result:
             )
         return fermi_surface.contour(self._block, kmesh, center, normal, step)
 
-    def luttinger_count(self, kmesh: Any = None) -> float:
+    def luttinger_count(self, kmesh: Any = None, *, comm: Any = None) -> float:
         """The share of the zone where Re G(k, 0) > 0, summed over bands; see `contour`.
 
         Where Luttinger's theorem holds and eta is small, this equals `density`.
         """
-        return fermi_surface.luttinger_count(self._block, kmesh)
+        with Ranks(comm) as ranks:
+            return fermi_surface.luttinger_count(self._block, kmesh, ranks)
+
+    def berry_curvature(self, k: ArrayLike) -> np.ndarray:
+        """The Berry curvature of the filled states of ``-G^-1(k, 0)``: (n_k,), or (n_k, 3) in 3D.
+
+        It is the curl of ``i <u|grad u>`` in Cartesian k, an area in the lattice's units, and
+        depends on the orbitals' positions. The filled states are those of negative energy in the
+        Hermitian part. Poles are taken at w = 0 itself, and a sampled Sigma at its eta.
+        """
+        return topology.berry_curvature(self._block, self._momenta(k))
 
     def ray_maxima(
         self,
@@ -386,10 +401,11 @@ class Result:
             return Occupation(self._block, beta).density(kmesh, ranks)
 
     def chemical_potential(
-        self, density: float, beta: float | None = None, *, kmesh: Any = None
+        self, density: float, beta: float | None = None, *, kmesh: Any = None, comm: Any = None
     ) -> float:
         """The mu at which this block holds `density` electrons, the cluster's Sigma being fixed."""
-        return chemical_potential([self._block], density, beta, kmesh)
+        with Ranks(comm) as ranks:
+            return chemical_potential([self._block], density, beta, kmesh, ranks)
 
     def hartree_fock(
         self,
@@ -398,6 +414,7 @@ class Result:
         *,
         degeneracy: int | None = None,
         kmesh: Any = None,
+        comm: Any = None,
     ) -> "Result":
         """This result with its static part replaced by the lattice's own Hartree-Fock term.
 
@@ -415,7 +432,8 @@ class Result:
             How many equal spins a block stands for: by default 2 for a lone block, and 1 for each
             of several or on a `spinful` lattice.
         """
-        return Result(*hartree_fock([self._block], interaction, beta, degeneracy, kmesh))
+        with Ranks(comm) as ranks:
+            return Result(*hartree_fock([self._block], interaction, beta, degeneracy, kmesh, ranks))
 
     def uncertainty(
         self, k: ArrayLike, resolution: float = 0.0, *, orbitals: Any = None
@@ -448,7 +466,7 @@ class Result:
         with Ranks(comm) as ranks:
             return estimated_error([self._block], w_max, resolution, ranks)
 
-    def stability(self, w_max: float | None = None) -> float:
+    def stability(self, w_max: float | None = None, *, comm: Any = None) -> float:
         """The distance by which a change that should not matter moves A(k, w) within `w_max`.
 
         `Chain` is ended exactly at 80 % of its depth, or loses its faintest poles. `LogChain` gets
@@ -456,7 +474,8 @@ class Result:
         with other noise and choices. The largest distance counts, and above 0.1 this warns. With
         nothing to change it gives 0.
         """
-        return stability([self._block], w_max)
+        with Ranks(comm) as ranks:
+            return stability([self._block], w_max, ranks)
 
     def stability_by_k(self, k: ArrayLike, w_max: float | None = None) -> np.ndarray:
         """`stability` resolved in k, (n_k,), in units of the mean weight at these k."""
@@ -472,6 +491,9 @@ class Result:
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the versioned tree, so that a pickle outlives changes to the private classes.
         return self.__factory_from_dict__, ("", self.__reduce_to_dict__())
+
+    def _states(self) -> list[Block]:
+        return [self._block]
 
     def _momenta(self, k: ArrayLike) -> np.ndarray:
         return self._block.zone.momenta(k)

@@ -16,6 +16,8 @@ _DEFAULT_POINTS = {
     "causality": (192, 24, 12),  # multiples of 12 hold the high-symmetry points
     "local G": (96, 24, 12),  # the first of a series that is doubled
     "density": (8192, 192, 40),  # a metal's filling at T = 0 to about 1e-3
+    "transport": (96, 24, 12),  # the first of a series that is doubled
+    "Chern": (24, 24, 24),  # to which lines are added
     "contour": (4096, 256, 48),
     "stability": (96, 24, 10),
     "comparison": (96, 16, 8),
@@ -63,8 +65,11 @@ class Mesh:
         return prod(self.dims)
 
     def __getitem__(self, part: slice) -> np.ndarray:
-        index = np.unravel_index(np.arange(*part.indices(len(self))), self.dims)
-        return (np.transpose(index) + self.shift) / self.dims
+        return self.points(np.arange(*part.indices(len(self))))
+
+    def points(self, numbers: np.ndarray) -> np.ndarray:
+        """The points at these places in the mesh."""
+        return (np.transpose(np.unravel_index(numbers, self.dims)) + self.shift) / self.dims
 
     def number_of(self, k: np.ndarray) -> np.ndarray:
         """The place in the mesh of each of its points `k`, in any zone."""

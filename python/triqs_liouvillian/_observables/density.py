@@ -136,7 +136,7 @@ class Occupation:
 
 
 def chemical_potential(
-    blocks: Sequence[Block], density: float, beta: float | None, kmesh: Any
+    blocks: Sequence[Block], density: float, beta: float | None, kmesh: Any, ranks: Ranks = ALONE
 ) -> float:
     """The mean mu at which these blocks hold `density` electrons, their Sigma being fixed."""
     fillings = [Occupation(block, beta) for block in blocks]
@@ -150,7 +150,8 @@ def chemical_potential(
 
     def excess(mu: float) -> float:
         pairs = zip(fillings, shifted_mus(blocks, mu), strict=True)
-        return sum(one.changed(mu=own).density(kmesh, quiet=True) for one, own in pairs) - density
+        held = (one.changed(mu=own).density(kmesh, ranks, quiet=True) for one, own in pairs)
+        return sum(held) - density
 
     start, scale = float(np.mean([block.mu for block in blocks])), blocks[0].energy_scale
     if abs(at_start := excess(start)) < PRINTED:

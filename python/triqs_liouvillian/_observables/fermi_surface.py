@@ -19,6 +19,7 @@ from .._base.checks import real_number
 from .._base.errors import InputError, warn
 from .._base.limits import TINY
 from .._base.linalg import eigenvalues, from_eigenvalues, hermitian_part, inverse, norm, read_only
+from .._base.parallel import ALONE, Ranks
 from .._geometry.kmesh import default_dims, mesh_dims, mesh_points
 from .._geometry.lattice import Lattice
 from .._geometry.symmetry import integer_box
@@ -28,6 +29,7 @@ from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.interface import Frequencies
 from .._selfenergy.smooth import linear_range
 from .spectra import is_causal
+from .zone_sum import gathered
 
 _FINEST_MESH = 2048  # finer than any figure shows
 _SADDLES = 4  # a contour through saddle points is joined differently on every mesh
@@ -176,7 +178,7 @@ class Region:
             yield np.array(curve)
 
 
-def luttinger_count(block: Block, kmesh: Any) -> float:
+def luttinger_count(block: Block, kmesh: Any, ranks: Ranks = ALONE) -> float:
     """The mean over the zone of the number of positive eigenvalues of Re G(k, 0)."""
     propagator = _at(block, [0.0])
     ndim = propagator.lattice.ndim
@@ -191,7 +193,7 @@ def luttinger_count(block: Block, kmesh: Any) -> float:
 
         spins.append(replace(propagator, function=other, gives_green=True))
     regions = (
-        r for one in spins for r in _regions(block, one, *whole, kmesh, _HALVINGS_FOR_VOLUME)
+        r for one in spins for r in _regions(block, one, *whole, kmesh, _HALVINGS_FOR_VOLUME, ranks)
     )
     return float(sum(region.volume() for region in regions))
 
@@ -252,7 +254,7 @@ def _inverse_green(propagator: Propagator, k: np.ndarray) -> np.ndarray:
     return propagator.batched(lambda k: inverse(propagator.green(k)[..., :m, :m]), k)
 
 
-def _signs(propagator: Propagator, scale: float, k: np.ndarray) -> np.ndarray:
+def _signs(propagator: Propagator, scale: float, k: np.ndarray, ranks: Ranks = ALONE) -> np.ndarray:
     """The signs of the eigenvalues of Re G^-1, (n_k, M); 0 for one that is lost in rounding."""
 
     def signs(k: np.ndarray) -> np.ndarray:
@@ -260,7 +262,7 @@ def _signs(propagator: Propagator, scale: float, k: np.ndarray) -> np.ndarray:
         levels, rounding = eigenvalues(real), _ROUNDING * (scale + norm(real))[:, None]
         return np.sign(levels).astype(np.int8) * (np.abs(levels) > rounding)
 
-    return propagator.batched(signs, k)
+    return gathered(propagator, signs, k, ranks, "Re G")
 
 
 def _regions(
@@ -270,6 +272,7 @@ def _regions(
     periods: np.ndarray,
     kmesh: Any,
     halvings: int,
+    ranks: Ranks = ALONE,
 ) -> Iterator[Region]:
     """The x for which at least 1, 2, ... eigenvalues are positive at ``origin + x @ periods``."""
     ndim, scale = len(periods), block.energy_scale
@@ -279,9 +282,9 @@ def _regions(
         raise InputError(f"`kmesh` is {list(dims)}, but a contour needs 4 points an axis or more")
 
     def count(x: np.ndarray) -> np.ndarray:
-        return (_signs(propagator, scale, origin + x @ periods) > 0).sum(axis=1)
+        return (_signs(propagator, scale, origin + x @ periods, ranks) > 0).sum(axis=1)
 
-    signs = _signs(propagator, scale, origin + sample_points(dims) @ periods)
+    signs = _signs(propagator, scale, origin + sample_points(dims) @ periods, ranks)
     if (undecided := (signs == 0).any(axis=1).mean()) > _FLAT:
         warn(
             f"Re G(k, 0) has no sign on {undecided:.0%} of the zone, as for a flat band at the "

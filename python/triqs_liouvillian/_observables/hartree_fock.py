@@ -11,9 +11,11 @@ import scipy
 from .._base.checks import whole_number
 from .._base.errors import InputError, warn
 from .._base.limits import TYPED
+from .._base.parallel import ALONE, Ranks
 from .._geometry.lattice import Hoppings, Lattice, checked_hoppings, plane_waves
 from .._schemes.block import Block
 from .density import Occupation, spins_of
+from .zone_sum import gathered
 
 _TOLERANCE = 1e-8  # of the energy scale
 _MAX_STEPS = 100  # Anderson mixing converges in a few tens, or not at all
@@ -26,6 +28,7 @@ def hartree_fock(
     beta: float | None,
     degeneracy: int | None,
     kmesh: Any,
+    ranks: Ranks = ALONE,
 ) -> list[Block]:
     """The blocks with their static parts replaced by the self-consistent term.
 
@@ -57,13 +60,11 @@ def hartree_fock(
 
     def updated(terms: np.ndarray) -> np.ndarray:
         """One iteration on the Fourier coefficients of the static parts."""
-        n_k = [
-            f.changed(static=static)(k) for f, static in zip(fillings, statics(terms), strict=True)
-        ]
-        n = series(n_k)
+        changed = (f.changed(static=s) for f, s in zip(fillings, statics(terms), strict=True))
+        n = series([gathered(f.propagator, f, k, ranks, "Hartree-Fock") for f in changed])
         new = -v * n
         new[:, 0] += np.diag(v.sum(axis=0) @ np.einsum("saa->a", n[:, 0]).real * spins)
-        return new
+        return np.asarray(ranks.leaders(new))
 
     start = series([block.cluster_static(k) for block in blocks]) + taken_off
     scale = max(blocks[0].energy_scale, np.abs(v).max())

@@ -23,6 +23,7 @@ from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.from_green import all_but, compressed
 from .._selfenergy.poles import Poles, pooled, spectral_range
 from .spectra import chosen_orbitals, evaluate
+from .zone_sum import gathered, scattered
 
 #: A spectrum that moves by more than this differs to the eye.
 STABILITY_LIMIT = 0.1
@@ -78,7 +79,7 @@ def chain_doubts(block: Block) -> list[str]:
     edge = spectral_range(*pooled(block.sectors), _BULK) + block.band_extent
     w, step = np.linspace(-edge, edge, _PROBED_POINTS, retstep=True)
     z = w + 1j * max(block.eta + block.damping + block.gaussian_width, step)
-    block, k = block.unbroadened(), _generic(block)
+    block, k = block.unbroadened(), scattered(_PROBED_MOMENTA, block.zone.ndim)
 
     def weight(block: Block, k: np.ndarray) -> np.ndarray:
         return evaluate(block.propagator_at(z), k, "spectral", None)
@@ -123,8 +124,9 @@ def _unresolved_doubts(block: Block) -> list[str]:
         return []
     edge = block.continuation.frequencies(block.band_extent).w[-1]
     w, step = np.linspace(-edge, edge, _PROBED_POINTS, retstep=True)
+    k = scattered(_PROBED_MOMENTA, block.zone.ndim)
     ours, raised = (
-        evaluate(other.propagator_at(w + 1j * max(first, step)), _generic(block), "spectral", None)
+        evaluate(other.propagator_at(w + 1j * max(first, step)), k, "spectral", None)
         for other in (block, replace(block, eta=height).with_fit(block.continuation))
     )
     if (moved := _distance(ours, raised)) <= STABILITY_LIMIT:
@@ -159,11 +161,6 @@ def _closes_gap(block: Block, height: float) -> bool:
     return bool(ours > _FILLED * states(block.scheme.configured(other, []))[0])
 
 
-def _generic(block: Block) -> np.ndarray:
-    """A few momenta that spread evenly over the zone, and lie on no line of symmetry."""
-    return np.arange(1, _PROBED_MOMENTA + 1)[:, None] * np.sqrt([2, 3, 5])[: block.zone.ndim] % 1
-
-
 def _without_weakest(block: Block) -> list[Block]:
     """The block without the poles that no solver's output fixes, if it has any."""
     sectors, dropped = [], False
@@ -195,18 +192,24 @@ def refits(block: Block) -> list[Block]:
     return list(map(block.with_fit, block.continuation.variants)) if block.continuation else []
 
 
+def window_edge(block: Block, w_max: float | None) -> float:
+    """The largest |w| that counts as within `w_max`. A window with no frequency is refused."""
+    if w_max is None or np.array_equal(w_max, np.inf):
+        return np.inf
+    edge = real_number(w_max, "w_max", at_least=0) * (1 + EXACT)
+    if not (np.abs(block.frequencies.w) <= edge).any():
+        raise InputError(f"no frequency of the result lies within `w_max` = {edge:g}; raise it")
+    return edge
+
+
 def _changes(
     block: Block, k: np.ndarray, w_max: float | None, ranks: Ranks
 ) -> tuple[np.ndarray, np.ndarray]:
     """``sum_w |A - A_probe|`` (n_probes, n_k) and ``sum_w |A|`` (n_k,)."""
-    block, z = block.on_its_axis(), block.z
-    if w_max is not None and not np.array_equal(w_max, np.inf):
-        w_max = real_number(w_max, "w_max", at_least=0)
-        z = z[np.abs(block.frequencies.w) <= w_max * (1 + EXACT)]
-        if not z.size:
-            raise InputError(
-                f"no frequency of the result lies within `w_max` = {w_max:g}; raise it"
-            )
+    block, z = (
+        block.on_its_axis(),
+        block.z[np.abs(block.frequencies.w) <= window_edge(block, w_max)],
+    )
     if block.frequencies.real and len(z) > 1:
         # Peaks narrower than the grid would only measure which of them a grid point hits.
         step = float(np.median(np.abs(np.diff(z.real))))
@@ -216,14 +219,11 @@ def _changes(
     if not others:
         return np.zeros((1, len(k))), np.ones(len(k))
 
-    def sums(batch: slice) -> np.ndarray:
-        reference, *probed = (
-            trace(spectrum(m.green(k[batch]))).real for m in (propagator, *others)
-        )
+    def sums(k: np.ndarray) -> np.ndarray:
+        reference, *probed = (trace(spectrum(m.green(k))).real for m in (propagator, *others))
         return np.abs([reference, *(a - reference for a in probed)]).sum(axis=-1).T
 
-    parts = ranks.shared(sums, propagator.batches(len(k)), "stability")
-    weight, *changes = np.concatenate([part for _, part in parts]).T
+    weight, *changes = gathered(propagator, sums, k, ranks, "stability").T
     return np.array(changes), weight
 
 

@@ -13,6 +13,8 @@ from .._geometry.zone import Plane
 from .._schemes.block import Block
 from .._schemes.propagator import Propagator
 from .._selfenergy.interface import Frequencies
+from .photoemission import Photoemission, intensity
+from .zone_sum import UNDAMPED
 
 #: For each quantity that can be drawn, the matrices whose diagonal it is.
 QUANTITIES: dict[str, Callable[[Propagator, np.ndarray], np.ndarray]] = {
@@ -22,10 +24,6 @@ QUANTITIES: dict[str, Callable[[Propagator, np.ndarray], np.ndarray]] = {
     "re_green": lambda propagator, k: propagator.green(k).real,
     "re_self_energy": lambda propagator, k: propagator.self_energy(k).real,
 }
-UNDAMPED = (
-    "part of the spectrum has no width on this grid, because eta and Im Sigma both vanish there, "
-    "so A misses or overstates it; give `interpolate` a small `broadening`"
-)
 
 #: The default number of points along the side of a map.
 MAP_SIZE = 301
@@ -134,28 +132,42 @@ def is_causal(propagator: Propagator, k: np.ndarray) -> np.ndarray:
     return propagator.batched(lambda k: propagator.largest_im_sigma(k)[1], k)
 
 
-def along_path(block: Block, points: Any, quantity: str, orbitals: Any, n_k: int) -> Cut:
+def measured(
+    block: Block, k: np.ndarray, quantity: Any, orbitals: Any, axes: np.ndarray | None = None
+) -> np.ndarray:
+    """`quantity` at `k`, (n_k, n_w). For photoemission, `axes` span the surface."""
+    if isinstance(quantity, Photoemission):
+        return intensity(block, k, quantity, chosen_orbitals(block.propagator, orbitals), axes)
+    return evaluate(block.propagator, k, quantity, orbitals)
+
+
+def along_path(block: Block, points: Any, quantity: Any, orbitals: Any, n_k: int) -> Cut:
     """`quantity` along the path through `points`."""
     path, propagator = block.zone.path(points, n_k), block.propagator
-    values = evaluate(propagator, path.k, quantity, orbitals)
+    values = measured(block, path.k, quantity, orbitals)
     _check_width(block, path.k, quantity, values)
     return Cut(*path, block.frequencies.w, values, is_causal(propagator, path.k))
 
 
 def over_plane(
-    block: Block, plane: Plane, quantity: str, orbitals: Any, n_k: int, quadrant: bool
+    block: Block, plane: Plane, quantity: Any, orbitals: Any, n_k: int, quadrant: bool
 ) -> ZoneMap:
     """`quantity` over `plane`, for a solution at one frequency."""
     x, y, k = plane.grid(n_k, quadrant)
     flat, propagator = k.reshape(-1, k.shape[-1]), block.propagator
-    values, causal = evaluate(propagator, flat, quantity, orbitals), is_causal(propagator, flat)
+    values = measured(block, flat, quantity, orbitals, plane.axes)
+    causal = is_causal(propagator, flat)
     _check_width(block, flat, quantity, values)
     return ZoneMap(x, y, k, plane.outline, *(q.reshape(k.shape[:2]) for q in (values, causal)))
 
 
-def _check_width(block: Block, k: np.ndarray, quantity: str, values: np.ndarray) -> None:
+def _check_width(block: Block, k: np.ndarray, quantity: Any, values: np.ndarray) -> None:
     """Warn if a real G leaps through a pole between neighbours in `k`: A has a delta peak there."""
     propagator, scale = block.propagator, block.energy_scale
+    if isinstance(quantity, Photoemission):
+        if not (quantity.resolution or propagator.z.imag.all()):
+            _check_width(block, k, "spectral", evaluate(propagator, k, "spectral", None))
+        return
     if propagator.z.imag.all() or one_of(quantity, "quantity", QUANTITIES) != "spectral":
         return
     w = block.frequencies.w

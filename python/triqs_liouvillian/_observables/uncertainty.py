@@ -27,18 +27,15 @@ from .._schemes.block import Block
 from .._schemes.propagator import Propagator
 from .._schemes.rivals import finite_size, rivals
 from .._selfenergy.cauchy import hat_weights
-from .reliability import refits
+from .reliability import refits, window_edge
 from .spectra import chosen_orbitals, evaluate, on_real_axis
-from .zone_sum import local_green
+from .zone_sum import local_green, scattered
 
 #: At this distance a quarter of the weight is in the wrong place, so peaks may be false.
 ERROR_LIMIT = 0.5
 
 #: So many pairs of k and w give a distance to a few per cent, with the number of k in this range.
 _SAMPLES, _MOMENTA = 2**17, (128, 2**14)
-#: In 1, 2 and 3 dimensions, the roots of x^(d + 1) = x + 1. Steps of their inverse powers fill the
-#: zone most evenly, and never meet a patch border, where two schemes agree by symmetry.
-_GOLDEN = (1.618033988749895, 1.324717957244746, 1.220744084605760)
 _PROBES = 64  # momenta, which give the relative error at one frequency to some tens of per cent
 _REACH = 4  # standard deviations, beyond which a Gaussian has 6e-5 of its weight
 _NODES = 8  # to a standard deviation; sharing a value between two widens a Gaussian by 0.1 %
@@ -78,7 +75,7 @@ def uncertainty(
 
     known, key = _SPREAD.setdefault(block, {}), (float(resolution), *index)
     if key not in known:
-        rest, weight = ensemble.own.batched(to_spread, _scattered(_PROBES, k.shape[1])).sum(axis=0)
+        rest, weight = ensemble.own.batched(to_spread, scattered(_PROBES, k.shape[1])).sum(axis=0)
         known[key] = rest / np.maximum(weight, TINY)
 
     def at(k: np.ndarray) -> np.ndarray:
@@ -157,24 +154,16 @@ class _Ensemble:
         return error, np.abs(guess)
 
 
-def _scattered(n_k: int, ndim: int) -> np.ndarray:
-    """Momenta that fill the zone evenly."""
-    return (np.arange(n_k)[:, None] + 0.5) / _GOLDEN[ndim - 1] ** np.arange(1, ndim + 1) % 1
-
-
 def _integrals(block: Block, w_max: float | None, resolution: float, ranks: Ranks) -> np.ndarray:
     """The integrals of the expected error and of A within `w_max`, as a mean over the zone."""
     w = on_real_axis(block).frequencies.w
     resolution = real_number(resolution, "resolution", at_least=0)
-    unlimited = w_max is None or np.array_equal(w_max, np.inf)
-    edge = np.inf if unlimited else real_number(w_max, "w_max", at_least=0) * (1 + EXACT)
-    if not (np.abs(w) <= edge).any():
-        raise InputError(f"no frequency of the result lies within `w_max` = {edge:g}; raise it")
+    edge = window_edge(block, w_max)
     needed = np.abs(w) <= edge + _REACH * resolution
     measure = (_widths(w) * (np.abs(w) <= edge))[needed]
     smoothed, ensemble = _smoothing(w[needed], resolution), _Ensemble.of(block, block.z[needed])
     n_k = int(np.clip(_SAMPLES // len(measure), *_MOMENTA))
-    k = _scattered(n_k, block.zone.ndim)
+    k = scattered(n_k, block.zone.ndim)
 
     def sums(batch: slice) -> np.ndarray:
         both = ensemble.error(lambda p: smoothed(evaluate(p, k[batch], "spectral", None)))

@@ -1,6 +1,7 @@
 """Sums and arrays over a k mesh, evaluated only where symmetry leaves a function free."""
 
 import zlib
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -12,10 +13,17 @@ from .._base.parallel import ALONE, Ranks
 from .._geometry.kmesh import Mesh, default_dims, mesh_dims, mesh_points
 from .._geometry.symmetry import hopping_symmetries
 from .._schemes.propagator import FunctionOfK, Propagator
-from .spectra import UNDAMPED
 
 Quantity = Literal["green", "self_energy"]
 
+UNDAMPED = (
+    "part of the spectrum has no width on this grid, because eta and Im Sigma both vanish there, "
+    "so A misses or overstates it; give `interpolate` a small `broadening`"
+)
+
+#: In 1, 2 and 3 dimensions, the roots of x^(d + 1) = x + 1. Steps of their inverse powers fill the
+#: zone most evenly, and never meet a patch border, where two schemes agree by symmetry.
+_GOLDEN = (1.618033988749895, 1.324717957244746, 1.220744084605760)
 _SYMMETRIC = 1e-10  # of Sigma: what rounding leaves between equivalent k points
 _LARGEST_MESH = 2**20  # beyond it, the lists of points would take more memory than is allowed
 _GENERIC = np.array([[0.1372, 0.3141, 0.0577], [0.4323, -0.2236, 0.2718]])
@@ -25,6 +33,11 @@ _MAX_POINTS, _MAX_ELEMENTS = 1_000_000, 300_000_000
 #: The change under a doubling is the error of the coarser mesh; the finer one's is far smaller.
 _CONVERGED, _DOUBTFUL = 0.01, 0.05
 _MOVING = 0.1  # of G: no converged sum changes by so much
+
+
+def scattered(n_k: int, ndim: int) -> np.ndarray:
+    """Momenta that fill the zone evenly, and lie on no line of symmetry."""
+    return (np.arange(n_k)[:, None] + 0.5) / _GOLDEN[ndim - 1] ** np.arange(1, ndim + 1) % 1
 
 
 def irreducible(
@@ -60,27 +73,44 @@ def irreducible(
 def zone_mean(
     propagator: Propagator,
     k: Mesh | np.ndarray,
-    integrand: FunctionOfK,
+    integrand: Callable[..., Any],
     ranks: Ranks,
     label: str,
     *,
     invariant: bool = False,
-) -> np.ndarray:
+    weights: np.ndarray | None = None,
+) -> Any:
     """The mean over `k` of `integrand`, a function of `propagator` that is never held whole.
 
     Only an `invariant` one, which has the symmetry of G itself, is folded into the irreducible
     part of a mesh. A tensor, such as a product of velocities, turns with k and must not be.
+
+    Points that have their own `weights` are passed with them, and ``integrand(k, weights)`` gives
+    their sum, as anything that can be added. So it need not hold its values at each k.
     """
     ranks.check_same(label, _identity(k), len(propagator.z), propagator.mu)
+    if (own := weights) is not None:
+        return ranks.total(lambda b: integrand(k[b], own[b]), propagator.batches(len(k)), label)
     points, images = irreducible(propagator, k, ranks) if invariant else (k, None)
-    weights = np.broadcast_to(1 / len(k), len(points))
+    shares = np.broadcast_to(1 / len(k), len(points))
     if images is not None:
-        weights = weights * (1 + np.count_nonzero(np.diff(np.sort(images, axis=0), axis=0), axis=0))
+        shares = shares * (1 + np.count_nonzero(np.diff(np.sort(images, axis=0), axis=0), axis=0))
 
     def part(batch: slice) -> np.ndarray:
-        return np.tensordot(weights[batch], integrand(points[batch]), axes=1)
+        return np.tensordot(shares[batch], integrand(points[batch]), axes=1)
 
     return np.asarray(ranks.total(part, propagator.batches(len(points)), label))
+
+
+def gathered(
+    propagator: Propagator, function: FunctionOfK, k: np.ndarray, ranks: Ranks, label: str
+) -> np.ndarray:
+    """`function` of `propagator` at each of `k`, of which each rank computes a part."""
+    if not len(k) or (ranks.comm is None and not ranks.progress):
+        return propagator.batched(function, k)
+    ranks.check_same(label, _identity(k), len(propagator.z), propagator.mu)
+    parts = ranks.shared(lambda batch: function(k[batch]), propagator.batches(len(k)), label)
+    return np.concatenate([part for _, part in parts])
 
 
 def tabulated(

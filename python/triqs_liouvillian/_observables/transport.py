@@ -1,0 +1,238 @@
+"""The optical and dc conductivity and the thermopower, from the bubble of two Green's functions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from .._base.checks import finite_array
+from .._base.errors import InputError, warn
+from .._base.limits import EXACT, TYPED
+from .._base.linalg import spectrum
+from .._base.parallel import Ranks
+from .._geometry.kmesh import Mesh, mesh_dims
+from .._schemes.block import Block
+from .._schemes.propagator import Propagator
+from .panels import ORDER, THERMAL, Panels, checked_beta, known_window
+from .refinement import NO_CONDUCTION, Integrand, Summand, integrated
+from .velocity import check_positions
+
+_SPAN, _TOGETHER = 8, 256  # frequencies within this ratio, and so many, share their grids
+_MAX_PIECES = 150_000  # of the integrals over one grid, each with a matrix of ORDER^2 numbers
+_SMALL_THERMOPOWER = 0.01  # k_B / e, or 1 microvolt per kelvin: less needs no relative accuracy
+_CUT_OFF = 0.01  # of the conductivity: what may lie beyond the input's window
+
+
+class Static(Integrand):
+    """``L_n = pi integral dw (-df/dw) (beta w)^n tr[v_a A(w) v_b A(w)]`` for n = 0 and 1.
+
+    A third tensor estimates the part of L_0 that lies beyond the panels.
+    """
+
+    def __init__(self, block: Block, beta: float, with_heat: bool = False) -> None:
+        super().__init__(block, beta)
+        self._least = _SMALL_THERMOPOWER if with_heat else 1.0
+
+    def windows(self, panels: Panels) -> np.ndarray:
+        """The weights (3, n_nodes) of the three integrals."""
+        x = self.beta * panels.nodes.ravel()
+        slope = scipy.special.expit(x) * scipy.special.expit(-x)
+        window, beyond = self.beta * slope * panels.weights.ravel(), np.zeros(len(x))
+        beyond[[0, -1]] = slope[[0, -1]]
+        return np.array([window, x * window, beyond])
+
+    def on(self, panels: Panels, propagator: Propagator) -> Summand:
+        windows = np.pi * self.windows(panels)
+
+        def summand(k: np.ndarray, weights: np.ndarray, green: np.ndarray) -> np.ndarray:
+            v, (n_k, n_w, m, _) = self.crystal.velocity(k), green.shape
+            if m == 1:
+                squares = (green[..., 0, 0].imag / np.pi) ** 2 @ windows.T * weights[:, None]
+                return np.einsum("kq,ka,kb->qab", squares, v[..., 0, 0].real, v[..., 0, 0].real)
+            # The frequency integral of A_jk A_li is one product of matrices; v does not enter it.
+            a = spectrum(green).reshape(n_k, n_w, m * m)
+            pairs = np.array([a.swapaxes(1, 2) * window @ a for window in windows])
+            pairs = pairs.reshape(len(windows), n_k, m, m, m, m)
+            half = np.einsum("naij,qnjkli->qnakl", v * weights[:, None, None, None], pairs)
+            return np.einsum("qnakl,nbkl->qab", half, v).real
+
+        def by_matrices(k: np.ndarray, weights: np.ndarray, green: np.ndarray) -> np.ndarray:
+            current = self.crystal.velocity(k)[:, None] @ spectrum(green)[:, :, None]
+            bubble = np.einsum("kwaij,kwbji->kwab", current, current).real
+            return np.tensordot(windows, np.tensordot(weights, bubble, axes=1), axes=1)
+
+        return summand if propagator.lattice.n_orbitals <= 4 else by_matrices
+
+    def scale(self, tensors: np.ndarray) -> np.ndarray:
+        charge, heat, _ = super().scale(tensors)
+        return np.array([charge, heat + self._least * charge, np.full_like(charge, np.inf)])
+
+
+class Optical(Integrand):
+    """``pi integral dw [f(w) - f(w + O)] / O tr[v_a A(w) v_b A(w + O)]`` for positive `omega`.
+
+    All frequencies share one set of nodes. The trace is summed over k for each pair of nodes, and
+    the integrals are taken over its polynomials, with the Fermi functions as they are.
+    """
+
+    def __init__(self, block: Block, beta: float, omega: np.ndarray) -> None:
+        super().__init__(block, beta)
+        self.omega, self.reach = omega, float(omega.max())
+        self.most_panels = min(self.most_panels, _MAX_PIECES // len(omega))
+
+    def cost(self, panels: Panels) -> float:
+        partners = min(2 * len(self.omega), len(panels) / 4)
+        return 1 + partners * self.crystal.lattice.ndim**2 / 100
+
+    def _pieces(self, panels: Panels) -> list[np.ndarray]:
+        """For each stretch on which w and w + O stay in one panel: both, O's index, the weights."""
+        beta, edges, thermal, found = self.beta, panels.edges, THERMAL / self.beta, []
+        for i, omega in enumerate(self.omega):
+            low, high = max(edges[0], thermal[0] - omega), min(edges[-1] - omega, thermal[-1])
+            own = Panels.between(low, high, edges, edges - omega, thermal, thermal - omega)
+            w = own.nodes
+            window = scipy.special.expit(-beta * w) * scipy.special.expit(beta * (w + omega))
+            window *= -np.expm1(-beta * omega) / omega * np.pi * own.weights
+            lower, upper = panels.holding(own.middles), panels.holding(own.middles + omega)
+            weights = panels.interpolation(lower, w).swapaxes(1, 2) * window[:, None]
+            weights = weights @ panels.interpolation(upper, w + omega)
+            found.append((lower, upper, np.full(len(own), i), weights))
+        return [np.concatenate(column) for column in zip(*found, strict=True)]
+
+    def on(self, panels: Panels, propagator: Propagator) -> Summand:
+        lower, upper, index, kernel = self._pieces(panels)
+        ndim, order = self.crystal.lattice.ndim, np.lexsort([upper, lower])
+        # Pieces with one lower panel and a run of upper ones need a single product of matrices.
+        breaks = (np.diff(lower[order]) > 0) | (np.diff(upper[order]) > 2)
+        runs = [
+            (
+                lower[run[0]],
+                upper[run],
+                index[run],
+                kernel[run].swapaxes(1, 2).reshape(-1, 1, ORDER**2),
+            )
+            for run in np.split(order, np.flatnonzero(breaks) + 1)
+        ]
+
+        def summand(k: np.ndarray, weights: np.ndarray, green: np.ndarray) -> np.ndarray:
+            v = self.crystal.velocity(k) * np.sqrt(weights)[:, None, None, None]
+            left, right = (x.reshape(len(panels), ORDER * ndim, -1) for x in _currents(v, green))
+            total = np.zeros((len(self.omega), ndim * ndim))
+            for own, others, place, matrices in runs:
+                traces = right[others[0] : others[-1] + 1].reshape(-1, left.shape[-1]) @ left[own].T
+                traces = traces.reshape(-1, ORDER, ndim, ORDER, ndim).swapaxes(2, 3)
+                traces = traces.reshape(-1, ORDER**2, ndim * ndim)[others - others[0]]
+                np.add.at(total, place, (matrices @ traces)[:, 0])
+            return total.reshape(-1, ndim, ndim)
+
+        return summand
+
+
+def _currents(v: np.ndarray, green: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """v A and A v as real arrays (n_w, dimension, ...), whose dot product is Re tr[v A v A]."""
+    n_k, n_w, m, _ = green.shape
+    if m == 1:
+        a = np.ascontiguousarray(green[..., 0, 0].imag.T) / -np.pi
+        both = a[:, None] * np.ascontiguousarray(v[..., 0, 0].real.T)
+        return both, both
+    a = spectrum(green).reshape(n_k, 1, n_w * m, m)
+    right = (a @ v).reshape(n_k, -1, n_w, m, m).transpose(2, 1, 3, 4, 0)
+    right = np.ascontiguousarray(right)
+    left = np.conjugate(right.swapaxes(2, 3), order="C")
+    return left.view(float), right.view(float)
+
+
+def prepared(
+    blocks: Sequence[Block], beta: Any, kmesh: Any
+) -> list[tuple[Block, float, Mesh | np.ndarray | None]]:
+    """Each block that can carry a current, with the checked `beta` and the points of `kmesh`.
+
+    Unfolding drops the elements of G between k and k + Q, which carry current too. So an unfolded
+    block goes back to its enlarged cell.
+    """
+    if len({block.zone.ndim for block in blocks}) > 1:
+        raise InputError("the blocks' lattices differ in dimension; ask each block by itself")
+    found, beta = [], checked_beta(beta, blocks[0])
+    for block in blocks:
+        known_window(block, "transport")
+        if block.geometry._nambu:
+            raise InputError(
+                "the bubble has no condensate and no anomalous vertex, and takes no Nambu block; "
+                "interpolate the self-energy of the normal state"
+            )
+        if block.continuation:
+            own = block.continuation.sectors[0].beta
+            if abs(beta - own) > TYPED * own:
+                warn(
+                    f"the self-energy belongs to beta = {own:g}, and keeps the scattering of that "
+                    f"temperature at beta = {beta:g}; give its own `beta`"
+                )
+        check_positions(block)
+        k: Any = None
+        folding = block.geometry._enlargement if block.unfold else None
+        if kmesh is not None:
+            k = Mesh(mesh_dims(kmesh, folding.original if folding else block.geometry.lattice))
+            k = folding.momenta(k[:]) if folding else k
+        found.append((replace(block, unfold=False) if folding else block, beta, k))
+    return found
+
+
+def per_volume(integrand: Integrand, k: Any, ranks: Ranks, label: str) -> np.ndarray:
+    """The symmetric tensors over the volume of a cell, in the units of the lattice."""
+    tensors, crystal = integrated(integrand, k, ranks, label), integrand.crystal
+    if isinstance(integrand, Static):
+        whole, _, beyond = np.trace(tensors[:3], axis1=1, axis2=2)
+        if beyond > _CUT_OFF * whole + NO_CONDUCTION and integrand.block.grid is not None:
+            warn(
+                f"the current flows at the edge of the input's window, so the {label} misses "
+                f"{beyond / (whole + beyond):.0%} or more of it; give Sigma on a wider one"
+            )
+    return (tensors + tensors.swapaxes(1, 2)) / 2 * crystal.length ** (2 - crystal.lattice.ndim)
+
+
+def check_conducts(sigma: np.ndarray, length: float, what: str) -> None:
+    """Refuse to divide by a conductivity that is only rounding."""
+    if np.trace(sigma) <= NO_CONDUCTION * length ** (2 - len(sigma)):
+        raise InputError(
+            f"nothing conducts at this temperature, so there is no {what}; if states near the "
+            "Fermi level have no width, give `interpolate` a small `broadening`"
+        )
+
+
+def conductivity(
+    blocks: Sequence[Block], omega: Any, beta: Any, kmesh: Any, ranks: Ranks
+) -> np.ndarray:
+    """sigma_ab(omega) of all `blocks` together, (n_omega, dimension, dimension)."""
+    given = np.atleast_1d(finite_array(omega, "omega"))
+    if given.ndim != 1 or not given.size:
+        raise InputError(f"`omega` has shape {given.shape}, but must be a list of frequencies")
+    distinct, place = np.unique(np.abs(given), return_inverse=True)
+    ranks.check_same("conductivity", distinct.tobytes())
+    ndim = blocks[0].zone.ndim
+    sigma = np.zeros((len(distinct), ndim, ndim))
+    for block, own_beta, k in prepared(blocks, beta, kmesh):
+        stop, n_static = len(distinct), np.count_nonzero(own_beta * distinct < EXACT)
+        # From the top, so that a window that is too short is refused before any work.
+        while stop > n_static:
+            top = distinct[stop - 1]
+            lowest = top / _SPAN if own_beta * top > THERMAL[-1] else 0.0
+            start = max(int(np.searchsorted(distinct, lowest)), stop - _TOGETHER, n_static)
+            optical = Optical(block, own_beta, distinct[start:stop])
+            sigma[start:stop] += per_volume(optical, k, ranks, "conductivity")
+            stop = start
+        if n_static:
+            sigma[:n_static] += per_volume(Static(block, own_beta), k, ranks, "conductivity")[0]
+    return sigma[place]
+
+
+def thermopower(blocks: Sequence[Block], beta: Any, kmesh: Any, ranks: Ranks) -> np.ndarray:
+    """``S = -L_0^-1 L_1`` of all `blocks` together, (dimension, dimension)."""
+    parts = []
+    for block, own_beta, k in prepared(blocks, beta, kmesh):
+        integrand = Static(block, own_beta, with_heat=True)
+        parts.append(per_volume(integrand, k, ranks, "thermopower"))
+    charge, heat, _ = np.sum(parts, axis=0)
+    check_conducts(charge, integrand.crystal.length, "thermopower")
+    return np.asarray(-np.linalg.pinv(charge, EXACT) @ heat)
