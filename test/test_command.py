@@ -17,6 +17,7 @@ from test_job import job_text
 from test_readers import PLAIN
 from triqs_liouvillian import CDMFT, InputError, __version__, interpolate, load
 from triqs_liouvillian._command import run as runner
+from triqs_liouvillian._command.figures import figures_of
 from triqs_liouvillian._command.job_file import Job, tomllib
 from triqs_liouvillian._command.main import _tell, main
 from triqs_liouvillian._io import triqs_layout
@@ -147,14 +148,15 @@ def test_version_and_usage(command, capsys):
 
 
 def test_figures(tmp_path, command):
-    text = job_text("output.w = {min = -4, max = 4, n = 41}; interpolation.Lambda = 2") + (
+    text = job_text("output.w = {min = -4, max = 4, n = 41}; interpolation.Lambda = 2")
+    text = text.replace("[input]", '[input]\nenergy_unit = "meV"') + (
         '[[figure]]\nKind = "path"\nfile = "plots/A.PNG"\nN_k = 21\ndpi = 40\n'
         '[[figure]]\nkind = "mdc"\nfile = "cut.svg"\nw = "0.3j"\nn_k = 21\n'
     )
     job = write_job(tmp_path, text)
     assert command("run", job)[::2] == (0, "")
     assert (tmp_path / "plots/A.PNG").read_bytes().startswith(b"\x89PNG")
-    assert "0.3i" in (tmp_path / "cut.svg").read_text(encoding="utf-8")
+    assert all(x in (tmp_path / "cut.svg").read_text(encoding="utf-8") for x in ("0.3i", "1/meV"))
     os.remove("out.h5")
     assert "A.PNG' exists already" in command("run", job)[2]
 
@@ -325,6 +327,12 @@ def test_inspect_knows_solid_dmft(drafted):
     assert "Pade" in text and "one of 2 correlated shells" in text
 
 
+@pytest.mark.parametrize(("code", "unit"), [("vasp", "eV"), ("hk", None)])
+def test_inspect_names_a_unit_only_after_a_dft_code(drafted, code, unit):
+    job, text = drafted(["Sigma_w"], {"dft_input": {"dft_code": code}}, real=True)
+    assert job["input"].get("energy_unit") == unit and "energy_unit" in text
+
+
 def test_inspect_knows_dft_tools_and_its_moments(drafted):
     moments = dict.fromkeys(["up_0", "down_0"], np.array([[[2.0]], [[1.0]]]))
     entries = {"chemical_potential": 1.0, "dc_imp": [{"up": np.eye(1), "down": np.eye(1)}]}
@@ -363,9 +371,21 @@ def test_inspect_drafts_a_job_for_a_table(command, tmp_path):
 def test_a_job_can_ask_for_every_figure(tmp_path):
     from triqs_liouvillian import plot
 
-    job = Job(str(tmp_path / "job.toml"), {}, {}, {}, {}, {}, [{"kind": k} for k in plot.__all__])
-    functions = [figure.function for figure in runner.figures_of(job, False, [])]
-    assert functions == [getattr(plot, kind) for kind in plot.__all__]
+    kinds = [name for name in plot.__all__ if name != "label_panels"]
+    job = Job(str(tmp_path / "job.toml"), {}, {}, {}, {}, {}, [{"kind": k} for k in kinds])
+    functions = [figure.function for figure in figures_of(job, False, [])]
+    assert functions == [getattr(plot, kind) for kind in kinds]
+
+
+def test_the_units_of_a_job_reach_the_figures_that_take_them(tmp_path):
+    tables = [{"kind": "zone_map"}, {"kind": "cluster"}, {"kind": "dos", "energy_unit": ""}]
+    units = {"energy_unit": "eV", "length_unit": "nm"}
+    job = Job(str(tmp_path / "job.toml"), units, {}, {}, {}, {}, tables)
+    found = [figure.arguments for figure in figures_of(job, False, [])]
+    assert found == [units, {"length_unit": "nm"}, {"energy_unit": ""}]
+    units["energy_unit"] = 1.0
+    with pytest.raises(InputError, match="converts nothing"):
+        figures_of(job, False, [])
 
 
 def test_a_cure_is_worded_for_python_and_for_a_job_from_its_data(capsys):

@@ -82,7 +82,7 @@ def test_a_non_causal_scheme_shows_in_the_table_and_does_not_warn():
     found = compare([Poles([0.5], [[c]]) for c in couplings], cluster, mu=0, eta=0.1, w=W)
     assert list(found) == ["none", "sigma", "cumulant", "liouvillian"]
     assert [found.table[name].causal for name in ("none", "sigma", "liouvillian")] == [1, 0, 1]
-    assert "NO" in str(found)
+    assert "NO" in str(found) and ") self-energy" in str(found)
 
     # G = (z - 0.5) / ((z - e)(z - 0.5) - c), whose poles above the line count with a minus sign.
     k = (np.arange(96) + 0.5) / 96

@@ -1,5 +1,6 @@
 """The figures show the result's own numbers, in the right places, and leave Matplotlib alone."""
 
+import inspect
 import io
 import subprocess
 import sys
@@ -29,6 +30,7 @@ from triqs_liouvillian import (
     interpolate,
     plot,
 )
+from triqs_liouvillian.plot._colors import color_scale
 
 W = np.linspace(-6, 6, 41)
 TRIANGULAR = Lattice(
@@ -86,19 +88,28 @@ SMALL = {
 
 
 #: The figure of a fit needs Matsubara data, and is tested with them.
-FIGURES = sorted(set(plot.__all__) - {"continuation"})
+FIGURES = sorted(set(plot.__all__) - {"continuation", "label_panels"})
 
 
 @pytest.mark.parametrize("name", FIGURES)
 def test_every_figure_draws_with_labels_and_changes_no_setting(name):
     pyplot.figure()  # which settles the backend
     before = dict(matplotlib.rcParams)
-    found = np.ravel(getattr(plot, name)(star(), **SMALL.get(name, {})))
+    function, units = getattr(plot, name), {"energy_unit": "eV", "length_unit": "nm"}
+    units = {key: units[key] for key in units if key in inspect.signature(function).parameters}
+    found = np.ravel(function(star(), **SMALL.get(name, {}), **units))
     assert all(isinstance(ax, Axes) for ax in found)
     assert found[-1].get_xlabel()
     assert found[0].get_ylabel()
     found[0].figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert dict(matplotlib.rcParams) == before
+
+    figure = found[0].figure
+    labels = " ".join(ax.get_xlabel() + ax.get_ylabel() for ax in figure.axes)
+    assert any(f"{unit})" in labels for unit in units.values())
+    assert figure.get_figwidth() == (3.4 if len(found) == 1 else 7)
+    if len(found) > 1:
+        assert (found[1].get_title() or found[1].get_title("left")).startswith("(b)")
 
 
 @pytest.mark.parametrize("ndim", [1, 3])
@@ -145,6 +156,7 @@ def test_non_causal_regions_are_grey_and_the_scale_is_shared(scale):
     assert color_at(panels[1], 0, 0) == pytest.approx(0.6, abs=0.01)
     assert not np.ma.is_masked(panels[-1].images[0].get_array())
     assert len({ax.images[0].get_clim() for ax in panels}) == 1
+    assert panels[0].figure.axes[-1].get_ylabel().endswith("grey: not causal")
 
 
 def test_images_are_rasterised_in_vector_files():
@@ -246,6 +258,14 @@ def test_blocks_are_chosen_by_name():
         ("path", {"ax": "left"}, "Matplotlib axes"),
         ("schemes", {"w": 0.5}, "view 'path' takes no `w`"),
         ("schemes", {"ax": [], "n_k": 5}, "4 Matplotlib axes"),
+        ("path", {"energy_unit": 13.6}, "converts nothing"),
+        ("zone_map", {"length_unit": "3.78"}, "such as 'angstrom'"),
+        ("schemes", {"exact": np.ones((3, 41))}, "three arrays"),
+        ("schemes", {"exact": ([(0, 0)], W, np.ones((41, 1)))}, "a row for each momentum"),
+        ("schemes", {"exact": ([(0, 0)], W, [W]), "n_k": 5}, "fewer than two momenta"),
+        ("schemes", {"exact": ([(0, 0)], W, [W]), "view": "edc"}, "lacks the point X"),
+        ("schemes", {"exact": ([(0, 0)], W, [W]), "view": "dos"}, "as a result"),
+        ("schemes", {"exact": ([(0, 0)], W + 50, [W]), "n_k": 5}, "outside the figure"),
         ("rebuilt", {"elements": [[0, 1]]}, "one patch"),
         ("form_factors", {"patches": [4]}, "from 0 to 3"),
         ("coefficients_by_distance", {"levels": [0]}, "from 1 to 2"),
@@ -291,3 +311,94 @@ def test_names_of_points_and_results_are_drawn_as_typed():
     panels = plot.schemes(several, points=points, n_k=9, ax=Figure().subplots(1, 6))
     assert not drawn(panels[0]) and [one.get_title() for one in panels] == [*shown, "tau=3^"]
     assert [text.get_text() for text in panels[0].get_xticklabels()] == shown
+
+
+def free(lattice, eta=0.1):
+    site = CDMFT(lattice, np.eye(lattice.ndim, dtype=int))
+    return interpolate(Poles([], np.zeros((1, 0))), site, mu=0, eta=eta, w=W)
+
+
+@pytest.mark.parametrize(
+    ("unit", "quantity", "frequency", "value"),
+    [
+        (None, "spectral", r"$\omega$", r"$A(\mathbf{k}, \omega)$"),
+        ("ev", "spectral", r"$\omega$ (eV)", r"$A(\mathbf{k}, \omega)$ (1/eV)"),
+        ("K", "re_self_energy", "(K)", r"\omega)$ (K)"),
+        ("1/cm", "re_green", "(1/cm)", "(1/(1/cm))"),
+        ("t", "spectral", r"$\omega\,/\,t$", r"$t\,A(\mathbf{k}, \omega)$"),
+        ("t1", "self_energy", r"/\,t_{1}$", r"\omega)\,/\,t_{1}$"),
+        ("$4t$", "cumulant", r"/\,(4t)$", r"$-(4t)\,\mathrm{Im}\,M(\mathbf{k}, \omega)\,/\,\pi$"),
+    ],
+)
+def test_each_quantity_has_its_power_of_the_unit(unit, quantity, frequency, value):
+    ax = plot.edc(star(), "X", quantity=quantity, w_range=[-1, 1], energy_unit=unit, ax=axes())
+    assert ax.get_xlabel().endswith(frequency)
+    assert ax.get_ylabel().endswith(value)
+
+
+def test_a_unit_of_length_gives_cartesian_momenta():
+    result = free(Lattice(4 * np.eye(2), square().hoppings))
+    ax = plot.zone_map(result, -1, n_k=9, energy_unit="eV", length_unit="Angstrom", ax=axes())
+    assert ax.get_xlabel() == "$k_{x}$ (1/Å)"
+    assert ax.get_xlim() == pytest.approx((-np.pi / 4, np.pi / 4))
+    assert ax.images[0].get_extent()[1] == pytest.approx(np.pi / 4 * 9 / 8)
+    assert ax.figure.axes[1].get_ylabel().endswith("(1/eV)\nat $\\omega = {-}1$ eV")
+    ax = plot.zone_map(result, n_k=9, ax=axes())
+    assert ax.get_xlim() == pytest.approx((-1 / 4, 1 / 4))
+    assert ax.get_xlabel().endswith(r"\pi$ (1/length)")
+
+
+def test_the_default_scale_neither_flattens_a_band_nor_hides_a_broad_one():
+    mesh = plot.path(free(CHAIN), w_range=[-20, 20], n_k=41, ax=axes()).collections[0]
+    assert mesh.norm.vmax == pytest.approx(1 / (0.1 * np.pi), rel=0.02)
+
+    def two_peaks(w):
+        return 0.3 * 0.05 / (w**2 + 0.05**2) + 0.7 / ((w - 4) ** 2 + 1)
+
+    values = two_peaks(np.linspace(-10, 10, 2001))
+    cmap, norm, _ = color_scale([values], False, "linear", None, None)
+    assert norm.vmax > 0.9 * two_peaks(0)
+    assert sum(cmap(norm(two_peaks(4)))[:3]) > 1.3 * sum(pyplot.cm.magma(norm(two_peaks(4)))[:3])
+    assert color_scale([values], False, "linear", (0, 6), None).cmap(0.1) == pyplot.cm.magma(0.1)
+
+
+def test_a_table_of_exact_values_stands_at_its_own_momenta():
+    result = free(square())
+    k = np.indices((4, 4)).reshape(2, -1).T[::-1] / 4 - 1
+    values = result.spectral_function(k)
+    options = {"schemes": "sigma", "exact": (k, W[::-1], values[:, ::-1]), "w_range": [-6, 6]}
+    exact, ours = plot.schemes(result, n_k=9, ax=Figure().subplots(1, 2), **options)
+    assert (exact.get_title(), ours.get_title()) == ("exact", "self-energy")
+    mesh = exact.collections[0]
+    on_path = np.array([(0, 0), (1, 0), (2, 0), (2, 1), (2, 2), (1, 1), (0, 0)]) / 4
+    shown = np.asarray(mesh.get_array()).reshape(-1, 7)[::15]
+    assert pytest.approx(result.spectral_function(on_path)) == shown.T
+    assert mesh.get_coordinates()[0, :4, 0].tolist() == pytest.approx(np.r_[0, 1, 3, 5] * np.pi / 4)
+    assert mesh.norm is ours.collections[0].norm
+
+    exact, ours = plot.schemes(result, "edc", ax=axes(), **options)[0].lines
+    assert exact.get_ydata() == pytest.approx(result.edc("X"))
+    assert exact.get_linewidth() > 1.5 * ours.get_linewidth()
+    with pytest.raises(InputError, match="one lattice"):
+        plot.schemes(result, schemes="sigma", exact=free(TRIANGULAR))
+
+
+def test_the_legend_names_every_line_and_covers_none():
+    with matplotlib.style.context("dark_background"):
+        (ax,) = plot.schemes(star(), "mdc", exact=star(), n_k=41)
+        names = ["exact", "no interpolation", "self-energy", "cumulant", "Liouvillian"]
+        assert drawn(ax) == [*names, "not causal"]
+    lines = {line.get_label(): line for line in ax.lines}
+    assert lines["exact"].get_color() == "white"
+    box, top = ax.get_legend().get_window_extent(), max(lines[n].get_ydata().max() for n in names)
+    assert ax.transData.transform((0, top))[1] < box.y0
+    assert ax.bbox.x0 < box.x0 < box.x1 < ax.bbox.x1
+    alone = plot.mdc(compare(star(), schemes=["liouvillian"]), n_k=5, ax=axes()).lines[0]
+    assert alone.get_color() == lines["Liouvillian"].get_color()
+
+
+def test_letters_go_before_the_titles():
+    grid = Figure().subplots(2, 2)
+    grid[0, 1].set_title("cumulant")
+    plot.label_panels(grid)
+    assert (grid[0, 1].get_title(), grid[1, 0].get_title("left")) == ("(b) cumulant", "(c)")

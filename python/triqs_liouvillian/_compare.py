@@ -24,7 +24,7 @@ from ._observables.density import Occupation, with_filling_doubts
 from ._observables.reliability import distances, sum_rule_range
 from ._result import Result
 from ._schemes.block import Block, Scheme
-from ._schemes.names import LIOUVILLIAN, SIGMA, applicable, scheme_named
+from ._schemes.names import LIOUVILLIAN, SIGMA, applicable, scheme_named, title_of
 from ._schemes.report import NOT_CAUSAL
 
 
@@ -83,7 +83,7 @@ class Comparison(ByName):
         for number, (name, row) in zip(numbers, self.table.items(), strict=True):
             lines.append(
                 [
-                    f"{number} {name}",
+                    f"{number} {title_of(name)}",
                     "yes" if row.causal else "NO",
                     "-" if row.max_im_sigma is None else f"{row.max_im_sigma:+.2g}",
                     "-" if row.sum_rule is None else "{:.3f} to {:.3f}".format(*row.sum_rule),

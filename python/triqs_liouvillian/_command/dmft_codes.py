@@ -15,6 +15,7 @@ from .job_file import line
 
 MU = ("mu", "chemical_potential_post", "chemical_potential", "chem_pot", "chempot")
 FERMI_ENERGY = "dft_misc_input/dft_fermi_energy"
+UNKNOWN_UNIT = "# " + line("energy_unit", "eV", 'for the figures: your own unit, such as "t"')
 
 _GENERAL, _SOLVERS = "DMFT_input/general_params", "DMFT_input/solver_params"
 _DOUBLE_COUNTING = ("dc_pot", "dc_imp", "sigma_dc_list", "sigma_dc")
@@ -24,6 +25,8 @@ _STATIC = (
 )
 #: Where a number counts impurities, and not iterations.
 _IMPURITY = re.compile(r"(?:^DMFT_results/(?:last_iter|it_\w+)/\w+_|Sigma_imp_list/)(\d{1,9})$")
+#: The converters of DFTTools that give eV. Its converter for H(k) takes any unit.
+_IN_EV = ("wien2k", "vasp", "w90", "elk")
 _PAIR = re.compile(r"\('([^']*)', (\d{1,4})\)")
 
 
@@ -242,6 +245,15 @@ def filling(archive: Archive) -> list[str]:
         return []
     below = archive.number("dft_input/charge_below")
     return [line("filling", density - below if below else path, "the run compares its own")]
+
+
+def energy_unit(archive: Archive) -> list[str]:
+    """eV, if the archive names a DFT code. Models come through the same tools in other units."""
+    code = archive.value("dft_input/dft_code")
+    if isinstance(code, str) and code.lower() in _IN_EV:
+        check = "CHECK: unless the model was typed by hand; " * (code.lower() == "w90")
+        return [line("energy_unit", "eV", f"{check}for the figures, as from {code.lower()}")]
+    return [UNKNOWN_UNIT]
 
 
 def moments(archive: Archive, apart: bool) -> list[str]:

@@ -31,6 +31,7 @@ from .job_input import pole_form
 _HEAD = "# A job to start from: save all this as job.toml for `triqs-liouvillian run`."
 _CONTINUATION = "[continuation]  # by maximum entropy; what is not given is found"
 _LINK = line("average", "link", "the more accurate average for several sites")
+_LENGTH_UNIT = "# " + line("length_unit", "angstrom", "for the figures, with Wannier90's cell")
 _ETA = 0.01  # of the energy scale: it shows in no picture, and the default grid resolves it
 _MATERIAL_KMESH = 8  # in three dimensions and for three orbitals, some hundred MB
 #: Functions that are named after the self-energy, and are something else or a part of it.
@@ -76,7 +77,8 @@ def archive_job(file: h5py.File, entries: list[Entry]) -> list[str]:
     lines += static + taken_off
     if not taken_off and (material or lattice is None):
         lines += ["# double_counting = 0.0  # CHECK: the archive holds none, and DFT+DMFT needs it"]
-    lines += dmft_codes.filling(archive)
+    lines += dmft_codes.filling(archive) + dmft_codes.energy_unit(archive)
+    lines += [_LENGTH_UNIT] * (lattice is None)
     if any(members != [spin] for spin, members in source.spins.items()):
         order = "  # CHECK the order, in which they are joined along the diagonal"
         lines += ["", "[input.blocks]" + order * any(len(m) > 1 for m in source.spins.values())]
@@ -90,7 +92,7 @@ def archive_job(file: h5py.File, entries: list[Entry]) -> list[str]:
     if axis is not None and axis.beta is not None:
         lines += ["", _CONTINUATION, *dmft_codes.moments(archive, bool(static)) * is_sigma]
     if axis is None and "energies" in (poles or ()):
-        note = "the exact chain hangs on a solver's faintest poles"
+        note = "it does not depend on poles of tiny weight"
         lines += ["", "[interpolation]", line("expansion", "logchain", note)]
     unknown = _MATERIAL_KMESH if material else default_dims("first job", 2)[0]
     lines += _output(file.filename, default_dims("first job", lattice.ndim) if lattice else unknown)
@@ -102,6 +104,7 @@ def table_job(path: str, sigma: Any, square: bool) -> list[str]:
     lines = [_HEAD, "[input]", "# mu = 0.0  # FILL IN: the chemical potential"]
     matsubara = np.iscomplexobj(sigma.w)
     lines += [_small_eta([sigma], 0.0) if matsubara else line("eta", 0.0, "CHECK: Im w of Sigma")]
+    lines += [dmft_codes.UNKNOWN_UNIT, _LENGTH_UNIT]
     lines += ["", "[input.sigma]", line("file", os.path.abspath(path))]
     if sigma.size > 1:
         lines += [

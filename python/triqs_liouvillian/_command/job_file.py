@@ -31,11 +31,14 @@ Table = dict[str, Any]
 #: The keys of each kind of cluster and expansion are the arguments of its class.
 CLUSTER_KEYS = {c.__name__.lower(): tuple(signature(c).parameters)[1:] for c in (CDMFT, DCA)}
 EXPANSION_KEYS = {c.__name__.lower(): tuple(signature(c).parameters) for c in (LogChain, Chain)}
+#: The units of the input, which label every figure that has such an axis.
+UNIT_KEYS = ("energy_unit", "length_unit")
 #: Every table of a job but the figures, with its keys.
 TABLES = {
     "input": (
         *("archive", "sigma", "g", "g0", "lattice", "mu", "eta", "includes_eta"),
         *("blocks", "basis", "orbitals", "double_counting", "static", "filling"),
+        *UNIT_KEYS,
     ),
     "lattice": (
         *("units", "hoppings", "orbital_positions", "orbital_names", "spinful"),

@@ -1,12 +1,9 @@
 """``run`` and ``demo``: check a job, interpolate, and write the archive and the figures."""
 
-import inspect
-import io
 import itertools
 import os
 import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -14,15 +11,14 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import one_of, real_number
-from .._base.errors import InputError, Message, concerning, warn
-from .._base.limits import within_limit
+from .._base.errors import InputError, warn
 from .._base.linalg import eigenvalues
 from .._base.parallel import Ranks
 from .._geometry.kmesh import Mesh, default_dims, mesh_dims, mesh_points
 from .._interpolate import frequencies_in, interpolate
 from .._io.archive import OUTPUT_KEYS, SMALLER, WITHOUT_MESH, result_blocks, write_output
 from .._io.hdf5 import parts_of
-from .._io.safe_writing import Destination, check_writable, replacing
+from .._io.safe_writing import Destination, check_writable
 from .._io.triqs_layout import MeshFunctions
 from .._io.triqs_objects import ORDERS
 from .._observables.density import Occupation, spins_of
@@ -31,8 +27,9 @@ from .._observables.uncertainty import ERROR_LIMIT, estimated_error
 from .._schemes.block import Block
 from .._schemes.report import LABEL_WIDTH
 from .._selfenergy.interface import N_IW, Frequencies
-from .job_file import Job, Table, flag, known_keys, read_job
-from .job_input import Values, arguments, by_block, literal, opened, self_energy, stated_filling
+from .figures import figures_of, store
+from .job_file import Job, Table, flag, read_job
+from .job_input import Values, arguments, by_block, opened, self_energy, stated_filling
 
 _UNIFORM = "set `w = {{min = {low}, max = {high}, n = 2001}}` in [output], or a narrower window"
 
@@ -41,9 +38,6 @@ _FILLING_OFF = 0.1  # electrons: a continuation, the scheme and the temperature 
 _RESOLUTION = 0.04  # of the bare band width: a peak that moves by less is still the same peak
 _JOB = "job.toml"
 _INPUTS = ("plaquette_doped.h5", _JOB)
-
-_FORMATS = ("png", "pdf", "svg", "eps", "jpg")
-_DPI, _MAX_DPI = 200, 2400
 
 
 class Output:
@@ -229,85 +223,3 @@ def _is_free(folder: Path, bundled: dict[str, bytes], outputs: list[str]) -> boo
         if name in bundled
     )
     return unchanged and (_JOB in present or not set(present) & set(outputs))
-
-
-@dataclass(frozen=True)
-class Figure:
-    """A checked figure: `function` with its `arguments`, for the file at `path`."""
-
-    path: str
-    function: Callable[..., Any]
-    arguments: Table
-    dpi: float
-
-    def drawn(self, result: Any) -> bytes:
-        """The content of the file."""
-        from matplotlib import pyplot
-
-        pyplot.switch_backend("agg")
-        before, content = set(pyplot.get_fignums()), io.BytesIO()
-        try:
-            self.function(result, **self.arguments)
-            pyplot.gcf().savefig(content, format=_format(self.path), dpi=self.dpi)
-        except (TypeError, ValueError) as error:  # Matplotlib, too, judges what the user typed
-            message = getattr(error, "message", Message(str(error)))
-            raise InputError(message.about(f"figure {self.path!r}: ")) from error
-        finally:
-            for number in set(pyplot.get_fignums()) - before:
-                pyplot.close(number)
-        return content.getvalue()
-
-
-def figures_of(job: Job, overwrite: bool, taken: list[str]) -> list[Figure]:
-    """The job's figures, with their keys and files checked. The files `taken` serve other ends."""
-    figures, used = [], set(map(os.path.realpath, taken))
-    for number, table in enumerate(job.figures, 1):
-        with concerning(f"figure {number}: "):
-            figures.append(figure := _figure(job, table))
-            if os.path.realpath(figure.path) in used:
-                raise InputError(f"the job uses {figure.path!r} twice; choose another `file`")
-            used.add(os.path.realpath(figure.path))
-            check_writable(figure.path)
-            if os.path.exists(figure.path) and not overwrite:
-                raise InputError(
-                    f"{figure.path!r} exists already; choose another `file`, or use $overwrite",
-                    overwrite=True,
-                )
-    return figures
-
-
-def store(path: str, content: bytes) -> None:
-    """Write a whole file in one step."""
-    with replacing(path) as temporary, open(temporary, "wb") as file:
-        file.write(content)
-
-
-def _figure(job: Job, table: Any) -> Figure:
-    from .. import plot
-
-    given = {key.strip().lower(): table[key] for key in table} if isinstance(table, dict) else {}
-    if "kind" not in given:
-        raise InputError(f"a [[figure]] table needs a `kind`, one of {', '.join(plot.__all__)}")
-    kind = one_of(given["kind"], "kind", plot.__all__)
-    function = getattr(plot, kind)
-    _, *parameters = inspect.signature(function).parameters.values()
-    names = [parameter.name for parameter in parameters if parameter.name != "ax"]
-    arguments = known_keys(table, ["kind", "file", "dpi", *names], f"kind {kind!r}")
-    del arguments["kind"]
-    path = job.file(arguments.pop("file", f"{kind}.png"), "file")
-    _format(path)
-    dpi = real_number(arguments.pop("dpi", _DPI), "dpi", at_least=10)
-    within_limit(dpi, _MAX_DPI, "dots an inch", "lower `dpi`, or write a PDF")
-    for parameter in parameters:
-        if parameter.annotation in (bool, bool | None):
-            flag(arguments, parameter.name)
-    if "w" in arguments:
-        arguments["w"] = literal(arguments["w"], "w")
-    return Figure(path, function, arguments, dpi)
-
-
-def _format(path: str) -> str:
-    ending = os.path.splitext(path)[1][1:].lower().replace("jpeg", "jpg")
-    if ending not in _FORMATS:
-        raise InputError(f"`file` is {path!r}, but must end in .{', .'.join(_FORMATS)}")
-    return ending

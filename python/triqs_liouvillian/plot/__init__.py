@@ -7,14 +7,22 @@ or changes a setting of Matplotlib.
 Where a function does not say otherwise, `result` is a `Result` or a `BlockResult`, and for `edc`,
 `mdc`, `dos` and `rays` also a `Comparison`. One with several blocks needs the name `block`. For
 several panels, `ax` is a sequence of as many axes.
+
+`energy_unit` and `length_unit` name the units in which the input was given. They label the axes
+and convert nothing; see `path` and `zone_map`.
+
+A new figure is 3.4 inches wide, a journal's column, or 7 inches for several panels, which are
+lettered. With fonts above 10 points it grows in proportion.
 """
 
 from ._clusters import cluster, form_factors, patches
+from ._contour import contour
 from ._curves import dos, edc, mdc, rays
 from ._error_map import uncertainty
-from ._images import contour, occupation, path, stability, zone_map
+from ._images import occupation, path, stability, zone_map
+from ._labels import label_panels
 from ._levels import coefficients, coefficients_by_distance, continuation, rebuilt
-from ._panels import scan, schemes
+from ._side_by_side import scan, schemes
 
 __all__ = [
     "cluster",
@@ -25,6 +33,7 @@ __all__ = [
     "dos",
     "edc",
     "form_factors",
+    "label_panels",
     "mdc",
     "occupation",
     "patches",

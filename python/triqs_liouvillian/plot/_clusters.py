@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.lines import Line2D
 from matplotlib.path import Path
 from scipy.spatial import KDTree
 
@@ -25,15 +26,25 @@ from .._geometry.positions import checked_positions, tidied
 from .._geometry.symmetry import integer_box, reduced_basis
 from .._geometry.zone import Plane, Zone
 from . import _canvas as canvas
-from ._canvas import Colors, add_colorbar, color_scale
+from ._colors import Colors, add_colorbar, color_scale
 from ._images import draw_map
+from ._keys import curve_label, ink, legend, legend_on_top, tint
+from ._labels import Units, as_typed, direction
 
 #: How the three Cartesian axes appear on the page.
 _PROJECTION = np.array([(1, 0), (0, 1), (0.42, 0.3)])
-_BADGE = {"boxstyle": "circle,pad=0.25", "facecolor": "w", "linewidth": 0.8}
+_BADGE = {"boxstyle": "circle,pad=0.25", "facecolor": "w", "edgecolor": "k", "linewidth": 0.8}
+_NUMBER: dict[str, Any] = {"ha": "center", "va": "center", "color": "k"}
+_STRIP = (canvas.COLUMN, 1.4)
 
 
-def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) -> Axes:
+def cluster(
+    result: Any,
+    *,
+    length_unit: str | None = None,
+    block: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The cluster among its periodic images, numbered as the self-energy's index must be.
 
     Where the orbitals of a site lie apart, each has its row of the self-energy.
@@ -41,10 +52,13 @@ def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) ->
     Parameters
     ----------
     result : Result, BlockResult, CDMFT or DCA
+    length_unit
+        As for `zone_map`.
     block, ax
         As for `path`. Blocks that share their cluster need no `block`.
     """
     geometry = _geometry_of(result, block)
+    units = Units.of(geometry, None, length_unit)
     lattice, (sites, supercell) = geometry._own_lattice, _sites(geometry)
     ndim, m = lattice.ndim, lattice.n_orbitals
     cells = np.broadcast_to(sites, (m, *sites.shape[-2:]))
@@ -63,13 +77,20 @@ def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) ->
     everywhere = (places + shifts[:, None]).reshape(-1, ndim)
     bond = _shortest_bond(places, lattice)
 
-    ax = canvas.one_axes(ax, (4.6, 1.4) if ndim == 1 else (3.6, 3.4))
+    ax = canvas.one_axes(ax, _STRIP if ndim == 1 else (canvas.COLUMN, 3.4))
     page = _PROJECTION[:ndim]
-    for points, color, width in ((everywhere, "0.85", 0.8), (places, "0.2", 1.5)):
+    for points, color, width in ((everywhere, tint(ink(), 0.15), 0.8), (places, ink(), 1.5)):
         ax.add_collection(
-            LineCollection(list(_bonds(points, bond) @ page), colors=color, linewidths=width)
+            LineCollection(list(_bonds(points, bond) @ page), colors=[color], linewidths=width)
         )
-    ax.plot(*(everywhere @ page).T, "o", color="0.8", markersize=4)
+    key = ax.plot(
+        *(everywhere @ page).T, "o", color=tint(ink(), 0.25), ms=4, label="periodic images"
+    )
+    if len(places) > cells.shape[1]:
+        ring: dict[str, Any] = {"marker": "o", "linestyle": "", "fillstyle": "none"}
+        for n, name in enumerate(lattice.orbital_names):
+            label = curve_label(as_typed(name) or f"orbital {n}")
+            key.append(Line2D([], [], color=f"C{n % 10}", label=label, **ring))
     spots, which = np.unique((places @ page).round(6) + 0, axis=0, return_inverse=True)
     for n, (x, y) in enumerate(spots):
         numbers = np.flatnonzero(which.ravel() == n)
@@ -77,19 +98,24 @@ def cluster(result: Any, *, block: str | None = None, ax: Axes | None = None) ->
         style = _BADGE | {"edgecolor": color, "linewidth": 1.5}
         size = "medium" if len(places) <= 16 else "x-small"
         label = ",".join(map(str, rows[numbers]))
-        ax.text(x, y, label, ha="center", va="center", bbox=style, size=size)
+        ax.text(x, y, label, bbox=style, size=size, **_NUMBER)
     low, high = spots.min(axis=0), spots.max(axis=0)
     margin = bond * np.array([1.3, 0.5 if ndim == 1 else 1.3]) * (0.4 if ndim == 3 else 1)
     (left, bottom), (right, top) = low - margin, high + margin
-    ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", xlabel="$x$")
-    ax.locator_params(nbins=5, integer=bool(bond > 0.5))
+    top += (top - bottom) * (
+        0.8 if ndim == 1 else 0.08 * (len(key) // 2 + len(key) % 2)
+    )  # for the key
+    ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+    ax.locator_params(nbins=4, integer=bool(bond > 0.5))
+    across, up = map(direction, plane_axes(geometry._layer.normal)) if geometry._layer else "xy"
+    ax.set_xlabel(units.distance(f"${across}$"))
     if ndim == 1:
         ax.set_yticks([])
     else:
-        ax.set_ylabel("$y$" if ndim == 2 else "$y$, with $z$ into the page")
-    if geometry._layer:
-        x, y = map(canvas._direction, plane_axes(geometry._layer.normal))
-        ax.set(xlabel=f"${x}$", ylabel=f"${y}$")
+        ax.set_ylabel(units.distance(f"${up}$") + ", with $z$ into the page" * (ndim == 3))
+    if len(key) > 1 or ndim < 3:
+        shown = {"frameon": True, "framealpha": 1, "handlelength": 1, "ncols": min(len(key), 2)}
+        legend(ax, handles=key[ndim == 3 :], loc="upper center", borderaxespad=0.2, **shown)
     return ax
 
 
@@ -98,6 +124,7 @@ def patches(
     *,
     center: Any = "G",
     normal: Sequence[int] | None = None,
+    length_unit: str | None = None,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -106,40 +133,44 @@ def patches(
     Parameters
     ----------
     result : Result, BlockResult or DCA
-    center, normal
+    center, normal, length_unit
         As for `zone_map`.
     block, ax
         As for `cluster`.
     """
     dca = _dca_of(result, block)
+    units = Units.of(dca, None, length_unit)
     palette = [colormaps["Set3"](n) for n in (4, 0, 5, 3, 2, 6, 1, 7, 9, 10, 11)]
     shades = [palette[n % len(palette)] for n in range(dca.n_patches)]
     if dca.lattice.ndim == 1:
-        return _intervals(dca, shades, canvas.one_axes(ax, (4.6, 1.4)))
+        return _intervals(dca, shades, units, canvas.one_axes(ax, _STRIP))
     plane = Zone(dca).plane(center, normal)
-    ax = canvas.one_axes(ax, (3.6, 3.4))
+    ax = canvas.zone_axes(ax, plane, False, extra=0.65)
     if dca.lattice.ndim == 3:
         index = plane.sampled(partial(_shares, dca), 401).argmax(axis=-1)
         colors = Colors(ListedColormap(shades), Normalize(-0.5, len(shades) - 0.5), "neither")
-        draw_map(ax, plane, False, index, colors)
+        draw_map(ax, plane, False, index, colors, units)
     else:
-        outline = canvas.frame_zone(ax, plane)
+        outline = canvas.frame_zone(ax, plane, False, units)
         for shade, pieces in zip(shades, dca.patches, strict=True):
-            shapes = [image / np.pi for piece in pieces for image in plane.images(plane.xy(piece))]
+            shapes = [
+                image / units.k_unit for piece in pieces for image in plane.images(plane.xy(piece))
+            ]
             # No outlines, for a patch may border on its own periodic image.
             filled = PolyCollection(shapes, facecolors=shade, edgecolors=shade, linewidths=0.4)
             ax.add_collection(filled, autolim=False).set_clip_path(outline)
 
     middle = plane.xy(plane.center)
     zone = Path(middle + (1 + 1e-3) * (plane.outline - middle))
+    inset = 0.91 if min(ax.bbox.size) > 2 * ax.figure.dpi else 0.8
     for number, momentum in enumerate(dca.momenta):
         k = _images_near(plane, momentum, dca)
         in_plane = np.abs(plane.momenta(plane.xy(k)) - k).max(axis=1) < 1e-6
         for spot in plane.xy(k)[in_plane & zone.contains_points(plane.xy(k))]:
             # Drawn in a little from the zone's edge, so as to cover no tick.
             on_edge = not zone.contains_point(middle + 1.05 * (spot - middle))
-            x, y = (middle + (0.91 if on_edge else 1) * (spot - middle)) / np.pi
-            ax.text(x, y, str(number), ha="center", va="center", size="small", bbox=_BADGE)
+            x, y = (middle + (inset if on_edge else 1) * (spot - middle)) / units.k_unit
+            ax.text(x, y, str(number), size="small", bbox=_BADGE, **_NUMBER)
     return ax
 
 
@@ -151,6 +182,7 @@ def form_factors(
     normal: Sequence[int] | None = None,
     limits: Sequence[float] | None = None,
     cmap: str | None = None,
+    length_unit: str | None = None,
     block: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -161,37 +193,34 @@ def form_factors(
     result : Result, BlockResult or DCA
     patches : list of int, optional
         By default, all.
-    center, normal, limits, cmap
+    center, normal, limits, cmap, length_unit
         As for `zone_map`.
     """
     dca = _dca_of(result, block)
     chosen = finite_array(range(dca.n_patches) if patches is None else patches, "patches", int)
-    chosen, zone = chosen.ravel(), Zone(dca)
+    chosen, zone, units = chosen.ravel(), Zone(dca), Units.of(dca, None, length_unit)
     if not chosen.size or chosen.min() < 0 or chosen.max() >= dca.n_patches:
         raise InputError(f"`patches` is {patches!r}; list numbers from 0 to {dca.n_patches - 1}")
-    titles = [rf"{n}: $\mathbf{{K}}$ = {zone.name_of(dca.momenta[n])}" for n in chosen]
-    label = r"$\alpha_{\mathbf{k}, \mathbf{K}}$"
+    titles = [f"patch {n}: {zone.name_of(dca.momenta[n])}" for n in chosen]
+    label = r"form factor $\alpha_{\mathbf{k}, \mathbf{K}}$"
     if dca.lattice.ndim == 1:
         k, line = np.linspace(-0.5, 0.5, 401), canvas.one_axes(ax)
         for title, alpha in zip(titles, dca.form_factors(k).T[chosen], strict=True):
-            line.plot(2 * k / dca.lattice.units.item(), alpha, label=title, linewidth=1.3)
+            line.plot(k * _zone_length(dca, units), alpha, label=title, linewidth=1.3)
         line.locator_params("x", nbins=4)
-        line.axhline(0, color="k", linewidth=0.5)
-        line.set(xlabel=r"$k\,/\,\pi$", ylabel=label, xmargin=0)
-        canvas.legend_beside(line)
+        line.axhline(0, color=ink(), linewidth=0.5)
+        line.set(xlabel=units.momentum(), ylabel=label, xmargin=0)
+        legend_on_top(line)
         return np.array([line])
 
     plane = Zone(dca).plane(center, normal)
     alphas = np.moveaxis(plane.sampled(dca.form_factors, 151), -1, 0)[chosen]
     top = np.abs(alphas).max()
     colors = color_scale([alphas], True, "linear", (-top, top) if limits is None else limits, cmap)
-    rows = [len(row) for row in np.array_split(chosen, -(-len(chosen) // 4))]
-    axes = canvas.panel_axes(ax, rows, 2.0 * alphas.shape[1] / alphas.shape[2])
-    for one, alpha, title in zip(axes, alphas, titles, strict=True):
-        draw_map(one, plane, False, alpha, colors, smooth=True)
-        one.set_title(title, fontsize="medium")
-        if ax is None:
-            one.label_outer()
+    axes = canvas.panel_axes(ax, [len(chosen)], canvas.zone_aspect(plane, False))
+    for one, alpha in zip(axes, alphas, strict=True):
+        draw_map(one, plane, False, alpha, colors, units, smooth=True)
+    canvas.finish_panels(axes, [title.replace(": (", ":\n(") for title in titles], new=ax is None)
     add_colorbar(axes, colors, label)
     return axes
 
@@ -259,16 +288,23 @@ def _bonds(points: np.ndarray, length: float) -> np.ndarray:
     return points[KDTree(points).query_pairs(1.3 * length, output_type="ndarray")]
 
 
-def _intervals(dca: DCA, shades: list[Any], ax: Axes) -> Axes:
-    per_pi = 2 / dca.lattice.units.item()
+def _zone_length(dca: DCA, units: Units) -> float:
+    """The length of a 1D zone on the axis."""
+    return float(2 * np.pi / dca.lattice.units.item() / units.k_unit)
+
+
+def _intervals(dca: DCA, shades: list[Any], units: Units, ax: Axes) -> Axes:
+    length = _zone_length(dca, units)
     for number, pieces in enumerate(dca.patches):
         for piece in pieces:
             for shift in np.arange(-2, 3) - np.rint(piece.mean()):
-                ends = (piece.ravel() + shift) * per_pi
+                ends = (piece.ravel() + shift) * length
                 ax.axvspan(*ends, facecolor=shades[number], edgecolor="0.3", linewidth=0.6)
         k = dca.momenta[number, 0] - np.rint(dca.momenta[number, 0])
-        for x in np.clip([k, -k] if np.isclose(abs(k), 0.5) else [k], -0.475, 0.475) * per_pi:
-            ax.text(x, 0.5, str(number), ha="center", va="center", size="small", bbox=_BADGE)
+        for x in np.clip([k, -k] if np.isclose(abs(k), 0.5) else [k], -0.475, 0.475) * length:
+            ax.text(x, 0.5, str(number), size="small", bbox=_BADGE, **_NUMBER)
     ax.locator_params("x", nbins=4)
-    ax.set(xlim=(-abs(per_pi) / 2, abs(per_pi) / 2), ylim=(0, 1), yticks=[], xlabel=r"$k\,/\,\pi$")
+    ax.set(
+        xlim=(-abs(length) / 2, abs(length) / 2), ylim=(0, 1), yticks=[], xlabel=units.momentum()
+    )
     return ax

@@ -1,7 +1,7 @@
 """Line plots. Those that take a `Comparison` draw one curve for each of its results."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,9 +14,24 @@ from .._observables.spectra import QUANTITIES, chosen_orbitals, default_center, 
 from .._observables.uncertainty import dos_uncertainty
 from .._result import Result
 from . import _canvas as canvas
-from ._canvas import is_signed
+from ._colors import NONCAUSAL, is_signed
+from ._exact import Table
+from ._keys import EXACT, curve_label, ink, legend_on_top, line_styles
+from ._labels import Units, as_typed
 
 _DECADES = 6  # at most, on a logarithmic axis
+_BAND: dict[str, Any] = {"alpha": 0.25, "linewidth": 0}
+
+
+class Curve(NamedTuple):
+    """One line. `name` is that of its result, which decides the style, or else empty."""
+
+    name: str
+    label: str
+    x: np.ndarray
+    values: np.ndarray
+    causal: np.ndarray
+    error: np.ndarray | None = None
 
 
 def edc(
@@ -28,6 +43,7 @@ def edc(
     orbitals: Any = None,
     scale: str = "linear",
     uncertainty: bool = False,
+    energy_unit: str | None = None,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -38,29 +54,54 @@ def edc(
     points : str or list, optional
         A point, or a list of points. The default is the corners of the lattice's usual path,
         and for a comparison the second of them (X on a square lattice).
-    quantity, w_range, orbitals, scale
+    quantity, w_range, orbitals, scale, energy_unit
         As for `path`.
     uncertainty : bool
         Whether to draw a band of plus and minus `Result.uncertainty` round each spectrum.
     """
-    results, log = canvas.titled(result, block), canvas.is_log(scale)
-    errors = _errors_for(uncertainty, quantity)
-    last = list(results.values())[-1]
-    chosen = labelled_points(last._block.zone, points, several=len(results) == 1)
+    results = canvas.named(result, block)
+    return draw_edc(
+        results, None, ax, points, quantity, w_range, orbitals, scale, uncertainty, energy_unit
+    )
+
+
+def draw_edc(
+    results: dict[str, Result],
+    exact: Table | None,
+    ax: Any,
+    points: Any = None,
+    quantity: str = "spectral",
+    w_range: Sequence[float] | None = None,
+    orbitals: Any = None,
+    scale: str = "linear",
+    uncertainty: bool = False,
+    energy_unit: str | None = None,
+) -> Axes:
+    """`edc` of the `results`, and of a table of `exact` values."""
+    log, last = canvas.is_log(scale), list(results.values())[-1]
+    units, several = Units.of(last.cluster, energy_unit), len(results) > 1 or exact is not None
+    _check_error_bar(uncertainty, quantity)
+    chosen = labelled_points(last._block.zone, points, several=not several)
     w, curves = canvas.frequencies(last, w_range), []
+
+    def add(name: str, point: str, *data: Any) -> None:
+        label = ", ".join(filter(None, [units.title(name), point * (len(chosen) > 1 or not name)]))
+        curves.append(Curve(name * (len(chosen) == 1), label, *data))
+
+    if exact is not None:
+        exact = exact.within(w)
+        for point, k in chosen:
+            add(EXACT, point, exact.w, exact.at(k, point), np.ones(len(exact.w), bool))
     for name, one in results.items():
-        shown = one.at(w)
-        if uncertainty:
-            errors.extend(shown.uncertainty(np.array([k for _, k in chosen]), orbitals=orbitals))
-        for label, k in chosen:
+        shown, momenta = one.at(w), np.array([k for _, k in chosen])
+        errors = shown.uncertainty(momenta, orbitals=orbitals) if uncertainty else None
+        for n, (point, k) in enumerate(chosen):
             values = shown.edc(k, quantity=quantity, orbitals=orbitals)
             causal = is_causal(shown._block.propagator, k[None])[0]
-            parts = [name] if len(chosen) == 1 and name else [name, label]
-            curves.append((", ".join(filter(None, parts)), values, causal))
-    ax = _draw(ax, w, curves, log, is_signed(quantity), errors)
-    if len(chosen) == 1 and len(results) > 1:
-        canvas.legend(ax, title=rf"$\mathbf{{k}}$ = {chosen[0][0]}")
-    ax.set(xlabel=r"$\omega$", ylabel=canvas.symbol(quantity))
+            add(name, point, w, values, causal, None if errors is None else errors[n])
+    title = rf"$\mathbf{{k}}$ = {chosen[0][0]}" if len(chosen) == 1 and "" not in results else None
+    ax = _draw(ax, curves, log, is_signed(quantity), title)
+    ax.set(xlabel=units.label(), ylabel=units.quantity(quantity))
     return ax
 
 
@@ -74,6 +115,7 @@ def mdc(
     scale: str = "linear",
     n_k: int = 1201,
     uncertainty: bool = False,
+    energy_unit: str | None = None,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -83,20 +125,21 @@ def mdc(
     ----------
     points, w, quantity, orbitals, n_k
         As for `Result.mdc`.
-    scale
+    scale, energy_unit
         As for `path`.
     uncertainty
         As for `edc`.
     """
-    log, curves, errors = canvas.is_log(scale), [], _errors_for(uncertainty, quantity)
-    for name, one in canvas.titled(result, block).items():
+    results, log, curves = canvas.named(result, block), canvas.is_log(scale), []
+    units = _units(results, energy_unit)
+    _check_error_bar(uncertainty, quantity)
+    for name, one in results.items():
         cut = one.mdc(points, w, quantity=quantity, orbitals=orbitals, n_k=n_k)
-        curves.append((name, cut.values, cut.causal))
-        if uncertainty:
-            errors.append(one.at(w).uncertainty(cut.k, orbitals=orbitals)[:, 0])
-    ax = _draw(ax, cut.distance, curves, log, is_signed(quantity), errors)
-    canvas.frame_path(ax, cut.ticks, cut.labels, "k")
-    ax.set_ylabel(canvas.symbol(quantity, w))
+        error = one.at(w).uncertainty(cut.k, orbitals=orbitals)[:, 0] if uncertainty else None
+        curves.append(Curve(name, units.title(name), cut.distance, cut.values, cut.causal, error))
+    ax = _draw(ax, curves, log, is_signed(quantity))
+    canvas.frame_path(ax, cut.ticks, cut.labels)
+    ax.set_ylabel(units.quantity(quantity, w))
     return ax
 
 
@@ -108,6 +151,7 @@ def dos(
     kmesh: Any = None,
     scale: str = "linear",
     uncertainty: bool = False,
+    energy_unit: str | None = None,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -117,27 +161,28 @@ def dos(
     ----------
     orbitals, kmesh
         As for `Result.dos`.
-    w_range, scale
+    w_range, scale, energy_unit
         As for `path`.
     uncertainty : bool
         Whether to draw a band of the expected error round the total. It is found as in
         `Result.uncertainty`, but after the sum over k, in which errors may cancel.
     """
-    results, log = canvas.titled(result, block), canvas.is_log(scale)
-    errors = _errors_for(uncertainty, "spectral")
+    results, log = canvas.named(result, block), canvas.is_log(scale)
+    units = _units(results, energy_unit)
     w, curves = canvas.frequencies(list(results.values())[-1], w_range), []
     for name, one in results.items():
         shown = one.at(w)
         values = shown.dos(kmesh, orbitals=orbitals, summed=False)
-        if uncertainty:
-            errors.append(dos_uncertainty(shown._block, kmesh, orbitals))
-        columns = [(name, values.sum(axis=1))]
+        error = dos_uncertainty(shown._block, kmesh, orbitals) if uncertainty else None
+        columns = [(name, units.title(name), values.sum(axis=1), error)]
         if len(results) == 1 and values.shape[1] > 1:
-            parts = dict(zip(orbital_labels(one, orbitals), values.T, strict=True))
-            columns = [("total", values.sum(axis=1)), *merged(parts).items()]
-        curves += [(label, y, y >= -1e-9 * np.abs(y).max()) for label, y in columns]
-    ax = _draw(ax, w, curves, log, signed=False, errors=errors)
-    ax.set(xlabel=r"$\omega$", ylabel=r"$A_\mathrm{loc}(\omega)$")
+            parts = merged(dict(zip(orbital_labels(one, orbitals), values.T, strict=True)))
+            columns = [("", "total", values.sum(axis=1), error)]
+            columns += [("", label, y, None) for label, y in parts.items()]
+        for owner, label, y, band in columns:
+            curves.append(Curve(owner, label, w, y, y >= -1e-9 * np.abs(y).max(), band))
+    ax = _draw(ax, curves, log, signed=False)
+    ax.set(xlabel=units.label(), ylabel=units.label(r"A_\mathrm{loc}(\omega)", -1))
     return ax
 
 
@@ -151,6 +196,7 @@ def rays(
     orbitals: Any = None,
     normalized: bool = False,
     scale: str = "linear",
+    energy_unit: str | None = None,
     block: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -162,21 +208,23 @@ def rays(
         As for `Result.ray_maxima`.
     normalized : bool
         Whether to divide each curve by its largest value.
-    scale
+    scale, energy_unit
         As for `path`.
     """
-    log, curves = canvas.is_log(scale), []
-    for name, one in canvas.titled(result, block).items():
+    results, log, curves = canvas.named(result, block), canvas.is_log(scale), []
+    units = _units(results, energy_unit)
+    for name, one in results.items():
         found = one.ray_maxima(center, angles, w=w, normal=normal, orbitals=orbitals)
         causal = is_causal(one.at(w)._block.propagator, found.k)[:, 0]
         unit = (np.abs(found.values).max() or 1) if normalized else 1
-        curves.append((name, found.values / unit, causal))
+        curves.append(Curve(name, units.title(name), found.angle, found.values / unit, causal))
     start = default_center(one._block) if center is None else center
-    label = canvas.as_typed(one._block.zone.point(start, "center")[0])
-    ax = _draw(ax, found.angle, curves, log, signed=False)
+    label = as_typed(one._block.zone.point(start, "center")[0])
+    ax = _draw(ax, curves, log, signed=False)
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 6, 9, 10]))
     ax.set_xlabel(f"angle round {label} (degrees)")
-    ax.set_ylabel(f"max {canvas.symbol('spectral', w)}" + ", normalised" * bool(normalized))
+    height = units.quantity("spectral", w, pure=normalized)
+    ax.set_ylabel(f"max {height}" + ", normalised" * bool(normalized))
     return ax
 
 
@@ -184,9 +232,7 @@ def orbital_labels(result: Result, orbitals: Any) -> list[str]:
     """The names of the chosen orbitals where these tell them apart, and else their numbers."""
     names = result.lattice.orbital_names
     return [
-        canvas.as_typed(names[i])
-        if names[i].strip("*") and names.count(names[i]) == 1
-        else f"orbital {i}"
+        as_typed(names[i]) if names[i].strip("*") and names.count(names[i]) == 1 else f"orbital {i}"
         for i in chosen_orbitals(result._block.propagator, orbitals)
     ]
 
@@ -204,8 +250,8 @@ def merged(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {", ".join(names): curve for names, curve in groups}
 
 
-def finish_curves(ax: Axes, values: np.ndarray, log: bool, signed: bool) -> None:
-    """Set the vertical axis for these values, and add a legend if any curve has a name."""
+def scale_curves(ax: Axes, values: np.ndarray, log: bool, signed: bool) -> None:
+    """Set the vertical axis for these values."""
     top = np.abs(values).max() or 1.0
     if log and signed:
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(top) - 2))
@@ -214,54 +260,51 @@ def finish_curves(ax: Axes, values: np.ndarray, log: bool, signed: bool) -> None
         if values.min() < top / 10**_DECADES:
             ax.set_ylim(top / 10**_DECADES, 2 * top)
     elif values.min() < -1e-9 * top:
-        ax.axhline(0, color="k", linewidth=0.5)
+        ax.axhline(0, color=ink(), linewidth=0.5)
     elif not signed:
         # Through a sticky edge and not a limit, so that a later curve can still widen the axis.
         ax.update_datalim([(0, 0)], updatex=False)
         ax.lines[-1].sticky_edges.y.append(0)
         ax.autoscale_view()
-    if ax.get_legend_handles_labels()[1]:
-        canvas.legend(ax)
 
 
-def _errors_for(uncertainty: bool, quantity: str) -> list[np.ndarray]:
-    """An empty list for the curves' errors. A quantity that has none is refused."""
+def _units(results: dict[str, Result], energy_unit: str | None) -> Units:
+    return Units.of(next(iter(results.values())).cluster, energy_unit)
+
+
+def _check_error_bar(uncertainty: bool, quantity: str) -> None:
     if uncertainty and one_of(quantity, "quantity", QUANTITIES) != "spectral":
         raise InputError(
             f"only the spectrum has an error bar, and `quantity` is {quantity!r}; leave that out, "
             "or `uncertainty`"
         )
-    return []
 
 
-def _draw(
-    ax: Any,
-    x: np.ndarray,
-    curves: list[tuple[str, Any, Any]],
-    log: bool,
-    signed: bool,
-    errors: Sequence[np.ndarray] = (),
-) -> Axes:
-    """Draw (label, values, causal) for each curve, and `errors` round as many as they are."""
-    ax = canvas.one_axes(ax)
-    for n, (label, values, causal) in enumerate(curves):
+def _draw(ax: Any, curves: list[Curve], log: bool, signed: bool, title: str | None = None) -> Axes:
+    """Draw the curves with their bands, and a legend that has this `title`."""
+    ax, tops = canvas.one_axes(ax), []
+    grey: dict[str, Any] = {"color": NONCAUSAL, "linewidth": 5, "alpha": 0.6, "zorder": 1}
+    for curve, style in zip(curves, line_styles(curve.name for curve in curves), strict=True):
+        _, label, x, values, causal, error = curve
         if not causal.all():
-            hidden = np.ma.array(values, mask=causal)
-            ax.plot(x, hidden, color=canvas.NONCAUSAL, linewidth=5, alpha=0.6, zorder=1)
-        (line,) = ax.plot(x, values, label=canvas.curve_label(label), linewidth=1.3)
-        if n < len(errors):
+            ax.plot(x, np.ma.array(values, mask=causal), **grey)
+        (line,) = ax.plot(x, values, label=curve_label(label), **style)
+        if error is not None:
             # The true spectrum is not negative.
-            low, high = np.maximum([values - errors[n], values + errors[n]], 0)
-            ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    if not all(causal.all() for _, _, causal in curves):
-        ax.plot([], [], color=canvas.NONCAUSAL, linewidth=5, alpha=0.6, label="not causal")
+            low, high = np.maximum([values - error, values + error], 0)
+            band = ax.fill_between(x, low, high, color=line.get_color(), **_BAND)
+            tops.append(high)
+    if tops:
+        band.set_label("expected error")
+    if not all(curve.causal.all() for curve in curves):
+        ax.plot([], [], label="not causal", **grey)
     ax.margins(x=0)
-    drawn = [values for _, values, _ in curves]
-    tops = [values + error for values, error in zip(drawn, errors, strict=False)]
-    finish_curves(ax, np.array(drawn + tops), log, signed)
-    if errors and ax.get_yscale() == "log":  # a band's lower edge may come arbitrarily near zero
-        least = np.min(drawn, where=np.array(drawn) > 0, initial=np.max(tops))
+    drawn = np.concatenate([curve.values for curve in curves])
+    scale_curves(ax, np.concatenate([drawn, *tops]), log, signed)
+    if tops and ax.get_yscale() == "log":  # a band's lower edge may come arbitrarily near zero
+        least = np.min(drawn, where=drawn > 0, initial=np.max(tops))
         ax.set_ylim(max(least / 2, np.max(tops) / 10**_DECADES), 2 * np.max(tops))
+    legend_on_top(ax, title)
     return ax
 
 
@@ -279,4 +322,4 @@ def labelled_points(zone: Zone, points: Any, several: bool) -> list[tuple[str, n
     elif len(listed) == 2 and isinstance(listed[0], str) and listed[0] not in zone.spellings:
         listed = listed if isinstance(listed[1], str) else [points]  # one point with its label
     found = (zone.point(point, "points") for point in listed)
-    return [(canvas.as_typed(label), k) for label, k in found]
+    return [(as_typed(label), k) for label, k in found]

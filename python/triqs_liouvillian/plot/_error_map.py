@@ -8,11 +8,12 @@ import numpy as np
 from .._base.checks import one_of
 from .._base.errors import InputError
 from . import _canvas as canvas
+from ._colors import add_colorbar, color_scale
 from ._images import draw_map, draw_path
+from ._labels import Units
 
 #: The defaults for `n_k`: fewer than in a figure of one panel, since each is half as wide.
 _POINTS = {"path": 301, "zone_map": 151}
-_HEIGHTS = {"path": 2.5, "zone_map": 2.0}  # inches, as in `schemes`
 
 
 def uncertainty(
@@ -31,6 +32,8 @@ def uncertainty(
     cmap: str | None = None,
     colorbar: bool = True,
     n_k: int | None = None,
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
     block: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -44,13 +47,14 @@ def uncertainty(
         The default is the path, unless an argument that only the map takes is given.
     points, w_range
         As for `path`.
-    w, center, normal, quadrant
+    w, center, normal, quadrant, length_unit
         As for `zone_map`.
-    orbitals, scale, limits, cmap, colorbar, n_k
+    orbitals, scale, limits, cmap, colorbar, n_k, energy_unit
         As for both.
     ax : array of two Axes, optional
     """
     result = canvas.one_block(result, block)
+    units = Units.of(result.cluster, energy_unit, length_unit)
     view = _view(
         view,
         path={"points": points, "w_range": w_range},
@@ -67,23 +71,22 @@ def uncertainty(
         shown = result.at(w)
     k = found.k.reshape(-1, result.lattice.ndim)
     error = shown.uncertainty(k, orbitals=orbitals).reshape(found.values.shape)
-    colors = canvas.color_scale([found.values[found.causal]], False, scale, limits, cmap)
+    colors = color_scale([found.values[found.causal]], False, scale, limits, cmap)
     if error.max() > (colors.norm.vmax or 0):
         colors = colors._replace(extend="both" if colors.extend in ("min", "both") else "max")
 
-    axes = canvas.panel_axes(ax, [2], _HEIGHTS[view])
+    plane = None if view == "path" else result._block.zone.plane(center, normal)
+    axes = canvas.panel_axes(ax, [2], canvas.zone_aspect(plane, quadrant) if plane else None)
     panels = found, found._replace(values=error, causal=np.ones_like(found.causal))
-    for one, panel, title in zip(axes, panels, ("spectrum", "expected error"), strict=True):
-        if view == "path":
-            draw_path(one, panel, colors)
+    for one, panel in zip(axes, panels, strict=True):
+        if plane is None:
+            draw_path(one, panel, colors, units)
         else:
             values = np.ma.array(panel.values, mask=~panel.causal)
-            draw_map(one, result._block.zone.plane(center, normal), quadrant, values, colors)
-        one.set_title(title, fontsize="medium")
-        if ax is None:
-            one.label_outer()
+            draw_map(one, plane, quadrant, values, colors, units)
+    canvas.finish_panels(axes, ["spectrum", "expected error"], new=ax is None)
     if colorbar:
-        canvas.add_colorbar(list(axes), colors, canvas.symbol("spectral", w))
+        add_colorbar(axes, colors, units.quantity("spectral", w))
     return axes
 
 

@@ -19,10 +19,11 @@ from .._schemes.liouvillian import input_and_rebuilt
 from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.poles import spectral_range
 from . import _canvas as canvas
-from ._canvas import color_map
-from ._curves import finish_curves, labelled_points, merged
+from ._colors import color_map
+from ._curves import labelled_points, merged, scale_curves
+from ._keys import curve_label, ink, legend_beside, legend_on_top, tint
+from ._labels import Units
 
-_PAIR = (7.4, 2.9)
 _NEGLIGIBLE = 1e-7  # of a level's t; a log scale leaves out what is smaller, as symmetry's zeros
 _LEVELS_SHOWN = 8
 _MARKERS = "osD^v<>p"
@@ -33,6 +34,7 @@ def coefficients(
     points: Any = None,
     *,
     scale: str | None = None,
+    energy_unit: str | None = None,
     block: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -45,8 +47,11 @@ def coefficients(
         corners of the lattice's usual path.
     scale : {"linear", "log"}, optional
         By default logarithmic for `LogChain`, whose scales Omega_n are drawn too.
+    energy_unit
+        As for `path`.
     """
     result = _with_levels(canvas.one_block(result, block))
+    units = Units.of(result.cluster, energy_unit)
     expansion, zone = result.report.expansion, result._block.zone
     log = isinstance(expansion, LogChain) if scale is None else canvas.is_log(scale)
     if points is None and isinstance(result.cluster, DCA):
@@ -57,20 +62,20 @@ def coefficients(
         names = [name for name, _ in chosen]
         e, t = result.coefficients([k for _, k in chosen])[1:]
     levels, floor = np.arange(1, e.shape[1] + 1), _NEGLIGIBLE * norm(t).max(axis=0)[:, None]
-    axes = _two_axes(ax)
+    axes = canvas.row_axes(ax, 2)
     for one, q, symbol in zip(axes, (e, t), (r"e_n", "t_n"), strict=True):
         values = np.linalg.eigvalsh(q)
         values = np.ma.array(np.abs(values), mask=np.abs(values) <= floor) if log else values
         for n, name in enumerate(names):
             style = {"color": f"C{n % 10}", "marker": _MARKERS[n % 8], "fillstyle": "none"}
             lines = one.plot(levels, values[n], markersize=3.5, linewidth=0.8, **style)
-            lines[0].set_label(canvas.curve_label(name))
+            lines[0].set_label(curve_label(name))
         if isinstance(expansion, LogChain) and log:
-            one.plot(levels, scales(expansion)[: len(levels)], "k-", lw=0.6, label=r"$\Omega_n$")
+            one.plot(levels, scales(expansion)[: len(levels)], c=ink(), lw=0.6, label=r"$\Omega_n$")
         _scale(one, log, values)
-        one.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        one.set(xlabel="level $n$", ylabel=f"$|{symbol}|$" if log else f"${symbol}$")
-    canvas.legend_beside(axes[1])
+        one.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        one.set(xlabel="level $n$", ylabel=units.label(f"|{symbol}|" if log else symbol))
+    legend_beside(axes[1])
     return axes
 
 
@@ -80,6 +85,8 @@ def coefficients_by_distance(
     levels: Sequence[int] | None = None,
     scale: str = "log",
     cmap: str | None = None,
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
     block: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -91,10 +98,12 @@ def coefficients_by_distance(
     ----------
     levels : list of int, optional
         Counted from 1. The default is up to eight, from the first to the last.
-    scale, cmap
-        As for `path`.
+    scale, cmap, energy_unit, length_unit
+        As for `zone_map`.
     """
-    found = _with_levels(canvas.one_block(result, block)).coefficients_by_distance()
+    result = _with_levels(canvas.one_block(result, block))
+    found = result.coefficients_by_distance()
+    units = Units.of(result.cluster, energy_unit, length_unit)
     log, n_levels = canvas.is_log(scale), found.e.shape[1]
     starts = np.flatnonzero(np.diff(found.distance, prepend=-1) > 1e-3 * found.distance[-1])
     spread = np.unique(np.rint(np.geomspace(1, n_levels, _LEVELS_SHOWN)))
@@ -102,9 +111,9 @@ def coefficients_by_distance(
     chosen = finite_array(default if levels is None else levels, "levels", int).ravel()
     if not chosen.size or chosen.min() < 1 or chosen.max() > n_levels:
         raise InputError(f"`levels` is {levels!r}, but must list numbers from 1 to {n_levels}")
-    colors = color_map(cmap, "viridis")(np.linspace(0, 0.9, len(chosen)))
+    colors = color_map(cmap, "viridis")(np.linspace(0.1, 0.9, len(chosen)))
     floor = _NEGLIGIBLE * norm(found.t).max(axis=0)[chosen - 1]
-    axes = _two_axes(ax)
+    axes = canvas.row_axes(ax, 2)
     for one, q, symbol in zip(axes, (found.e, found.t), (r"e_n", "t_n"), strict=True):
         sizes = np.maximum.reduceat(norm(q), starts)[:, chosen - 1]
         sizes = np.ma.array(sizes, mask=log & (sizes <= floor))
@@ -112,8 +121,9 @@ def coefficients_by_distance(
             x, y = found.distance[starts][~size.mask], size.compressed()
             one.plot(x, y, "o-", color=color, markersize=3.5, linewidth=0.9, label=f"$n = {level}$")
         _scale(one, log, sizes)
-        one.set(xlabel=r"distance $|\mathbf{r}|$", ylabel=rf"$|{symbol}(\mathbf{{r}})|$")
-    canvas.legend_beside(axes[1])
+        one.set_xlabel(units.distance(r"distance $|\mathbf{r}|$"))
+        one.set_ylabel(units.label(rf"|{symbol}(\mathbf{{r}})|"))
+    legend_beside(axes[1])
     return axes
 
 
@@ -123,6 +133,7 @@ def rebuilt(
     elements: Sequence[Sequence[int]] | None = None,
     w_range: Sequence[float] | None = None,
     scale: str = "linear",
+    energy_unit: str | None = None,
     block: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -138,12 +149,12 @@ def rebuilt(
         scale that of the first row.
     scale : {"linear", "log"}
         Of the imaginary part.
-    w_range
+    w_range, energy_unit
         As for `path`.
     """
     result, log = _with_levels(canvas.one_block(result, block)), canvas.is_log(scale)
     w, geometry = canvas.frequencies(result, w_range), result.cluster
-    state = result._block
+    state, units = result._block, Units.of(geometry, energy_unit)
     _, given, again, _ = input_and_rebuilt(state, w + 1j * (state.eta + state.gaussian_width))
     n, size = geometry._n_sectors, geometry._n_sectors * given.shape[-1]
     default = [(i, i) if n > 1 or log else (0, i) for i in range(min(size, 4))]
@@ -167,15 +178,16 @@ def rebuilt(
         {rf"$\Sigma_{{{i},{j}}}$": both[:, sector[i], :, row[i], row[j]] for i, j in pairs}
     )
 
-    axes = _two_axes(ax)
+    axes = canvas.row_axes(ax, 2)
     for one, factor, symbol in zip(axes, (1, 1j), (r"\mathrm{Re}", r"-\mathrm{Im}"), strict=True):
         inputs, values = (factor * np.stack(list(curves.values()), axis=1)).real
         for name, curve in zip(curves, values, strict=True):
             one.plot(w, curve, linewidth=2, alpha=0.8, label=name)
-        one.plot(w, inputs.T, "k", linewidth=0.5, dashes=(4, 3))[0].set_label("input")
-        one.set(xlabel=r"$\omega$", ylabel=rf"${symbol}\,\Sigma(\omega)$", xlim=(w[0], w[-1]))
-    finish_curves(axes[1], values, log, signed=values.min() < -1e-9 * np.abs(values).max())
-    canvas.legend_beside(axes[1])
+        one.plot(w, inputs.T, color=ink(), linewidth=0.5, dashes=(4, 3))[0].set_label("input")
+        one.set(xlabel=units.label(), xlim=(w[0], w[-1]))
+        one.set_ylabel(units.label(rf"{symbol}\,\Sigma(\omega)"))
+    scale_curves(axes[1], values, log, signed=values.min() < -1e-9 * np.abs(values).max())
+    legend_beside(axes[1])
     return axes
 
 
@@ -184,18 +196,22 @@ def continuation(
     *,
     w_range: Sequence[float] | None = None,
     scale: str = "linear",
+    energy_unit: str | None = None,
     block: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
     """The Matsubara data with their fit, its residuals in units of the noise, and its spectrum.
 
-    The curves are the eigenvectors of Sigma at the lowest frequency, such as a plaquette's cluster
-    momenta. Frequencies at which the data do not resolve the spectrum have a grey ground.
+    Each colour is one diagonal element of Sigma in its eigenbasis at the lowest frequency, such as
+    a cluster momentum of a plaquette; in DCA they are counted patch by patch. Frequencies at
+    which the data do not resolve the spectrum have a grey ground.
 
     Parameters
     ----------
     w_range, scale
         Of the spectrum; as for `path`.
+    energy_unit
+        As for `path`.
     """
     result, log = canvas.one_block(result, block), canvas.is_log(scale)
     if (found := result._block.continuation) is None:
@@ -203,7 +219,7 @@ def continuation(
             "this result was not continued from Matsubara data; give $continuation",
             continuation=Choice.MAXENT,
         )
-    fit, iw = found.fit, 1j * found.fit.w_n
+    fit, iw, units = found.fit, 1j * found.fit.w_n, Units.of(result.cluster, energy_unit)
     w = canvas.frequencies(result, w_range) if w_range else _spectrum_range(fit)
     data = np.stack([sector._at(iw) for sector in found.sectors])
     vectors = np.linalg.eigh(hermitian_part((1 + 2j) * (data[:, 0] - fit.static)))[1]
@@ -211,7 +227,7 @@ def continuation(
         np.einsum("sai,swab,sbi->siw", vectors.conj(), q, vectors).reshape(-1, q.shape[1])
         for q in (data, fit(iw), fit(w + 1j * result.eta))
     )
-    axes = canvas.many_axes(ax, (1, 3), (9.6, 2.9)).ravel()[:3]
+    axes = canvas.row_axes(ax, 3)
     distinct = merged({str(n): curve for n, curve in enumerate(fitted)})
     for color, name in enumerate(distinct):
         n, style = int(name.split(",")[0]), {"color": f"C{color % 10}"}
@@ -220,18 +236,22 @@ def continuation(
         off = ((given[n] - fitted[n]) / fit.noise)[: fit.n_used]
         for part, marker in ((off.real, "+"), (off.imag, ".")):
             axes[1].plot(iw.imag[: fit.n_used], part, marker, markersize=3.5, **style)
-        axes[2].plot(w, -real[n].imag, linewidth=1.2, **style)
+        axes[2].plot(w, -real[n].imag, linewidth=1.2, label=_elements(name), **style)
     _key(axes[0], {"data": {"marker": "o", "fillstyle": "none", "ls": ""}, "fit": {}})
     _key(axes[1], {"Re": {"marker": "+", "ls": ""}, "Im": {"marker": ".", "ls": ""}})
-    axes[1].axhspan(-1, 1, color="0.9", zorder=0)
-    finish_curves(axes[2], -real.imag, log, signed=False)
-    for side in ((w[0], -fit.resolved), (fit.resolved, w[-1])):
-        if side[0] < side[1]:
-            axes[2].axvspan(*side, color="0.9", zorder=0)
-    symbol = r"$-\mathrm{Im}\,\Sigma(%s)$"
-    axes[0].set(xscale="log", xlabel=r"$\omega_n$", ylabel=symbol % r"i\omega_n")
-    axes[1].set(xscale="log", xlabel=r"$\omega_n$", ylabel="(data $-$ fit) / noise")
-    axes[2].set(xlim=(w[0], w[-1]), xlabel=r"$\omega$", ylabel=symbol % r"\omega")
+    grey = {"color": tint(ink(), 0.12), "zorder": 0, "linewidth": 0}
+    axes[1].axhspan(-1, 1, label="noise", **grey)
+    scale_curves(axes[2], -real.imag, log, signed=False)
+    sides = [side for side in ((w[0], -fit.resolved), (fit.resolved, w[-1])) if side[0] < side[1]]
+    for n, side in enumerate(sides):
+        axes[2].axvspan(*side, label=None if n else "unresolved", **grey)
+    symbol, matsubara = r"-\mathrm{Im}\,\Sigma(%s)", units.label(r"\omega_n")
+    axes[0].set(xscale="log", xlabel=matsubara, ylabel=units.label(symbol % r"i\omega_n"))
+    axes[1].set(xscale="log", xlabel=matsubara, ylabel="(data $-$ fit) / noise")
+    axes[2].set(xlim=(w[0], w[-1]), xlabel=units.label(), ylabel=units.label(symbol % r"\omega"))
+    legend_on_top(axes[0])
+    legend_on_top(axes[1])
+    legend_beside(axes[2])
     return axes
 
 
@@ -243,8 +263,13 @@ def _spectrum_range(fit: Fit) -> np.ndarray:
 
 def _key(ax: Axes, styles: dict[str, dict[str, Any]]) -> None:
     for label, style in styles.items():
-        ax.plot([], [], color="k", markersize=4, linewidth=1, label=label, **style)
-    canvas.legend(ax)
+        ax.plot([], [], color=ink(), markersize=4, linewidth=1, label=label, **style)
+
+
+def _elements(numbers: str) -> str:
+    """The label of the diagonal elements with these `numbers`, which symmetry makes equal."""
+    listed = [rf"$\Sigma_{{{n}}}$" for n in numbers.split(", ")]
+    return ", ".join(listed if len(listed) < 4 else [*listed[:2], "..."])
 
 
 def _with_levels(result: Result) -> Result:
@@ -252,10 +277,6 @@ def _with_levels(result: Result) -> Result:
     if not result.coefficients().t.size:
         raise InputError("this self-energy's continued fraction has no level, so nothing to draw")
     return result
-
-
-def _two_axes(ax: Any) -> np.ndarray:
-    return canvas.many_axes(ax, (1, 2), _PAIR).ravel()[:2]
 
 
 def _scale(ax: Axes, log: bool, values: np.ndarray) -> None:

@@ -9,14 +9,20 @@ import numpy as np
 from .. import _compare
 from .._base.checks import one_of
 from .._base.errors import InputError
+from .._block_result import BlockResult
+from .._result import Result
 from . import _canvas as canvas
-from ._canvas import add_colorbar, color_scale, is_signed
-from ._curves import dos, edc, mdc, rays
+from ._colors import add_colorbar, color_scale, is_signed
+from ._curves import dos, draw_edc, edc, mdc, rays
+from ._exact import Table
 from ._images import draw_map, draw_path, path, zone_map
+from ._keys import EXACT
+from ._labels import Units
 
 _VIEWS: dict[str, Callable[..., Any]] = {
     view.__name__: view for view in (path, zone_map, edc, mdc, dos, rays)
 }
+_COMMON = {"result", "scale", "energy_unit", "length_unit", "block", "ax"}
 
 
 def schemes(
@@ -24,6 +30,7 @@ def schemes(
     view: str = "path",
     *,
     schemes: Sequence[str] | None = None,
+    exact: Any = None,
     quantity: str | None = None,
     points: Any = None,
     w: complex | None = None,
@@ -36,6 +43,8 @@ def schemes(
     limits: Sequence[float] | None = None,
     cmap: str | None = None,
     n_k: int | None = None,
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
     block: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -49,8 +58,15 @@ def schemes(
         The kind of figure. It takes those of the further arguments that its own function has.
     schemes : list of str, optional
         By default, all that apply.
+    exact : Result or (k, w, values), optional
+        A reference, drawn as the first panel or as a thick black curve. Give a result, such as
+        that of a `LatticeFraction`, or a table: `values` (n_k, n_w) of the quantity, at the
+        reduced momenta `k` and the frequencies `w`. A table serves the views "path" and "edc".
+        It is not interpolated: each of its momenta on the path is one column of the panel.
     quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k
         As for the function that `view` names.
+    energy_unit, length_unit
+        As for `zone_map`.
     ax : Axes or array of Axes, optional
         One for each scheme, or a single one for curves.
     """
@@ -61,7 +77,20 @@ def schemes(
         results = {name: canvas.one_block(result[name], block) for name in names}
     else:
         results = dict(_compare.compare(canvas.one_block(result, block), schemes=schemes))
-    return _panels([results], view, options, scale, ax)
+    last, table = list(results.values())[-1], None
+    if exact is not None and EXACT in results:
+        raise InputError(f"the comparison has a result {EXACT!r} already; leave out `exact`")
+    if isinstance(exact, Result | BlockResult):
+        results = {EXACT: _reference(exact, block, last), **results}
+    elif exact is not None:
+        table = Table.checked(exact, last._block.zone)
+        if view not in ("path", "edc"):
+            raise InputError(
+                f"view {view!r} cannot show a table of exact values; use view 'path' or 'edc', or "
+                "give `exact` as a result"
+            )
+    units = Units.of(last.cluster, energy_unit, length_unit)
+    return _panels([results], table, view, options, scale, units, ax)
 
 
 def scan(
@@ -83,6 +112,8 @@ def scan(
     limits: Sequence[float] | None = None,
     cmap: str | None = None,
     n_k: int | None = None,
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
     block: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -96,21 +127,36 @@ def scan(
         As for `triqs_liouvillian.scan`.
     quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k
         As for the function that `view` names.
+    energy_unit, length_unit
+        As for `zone_map`.
     ax : array of Axes, optional
         One for each value, or for curves one for each parameter.
     """
     result = canvas.one_block(result, block)
     view, options = _checked(view or ("zone_map" if result.lattice.ndim > 1 else "path"), locals())
+    units = Units.of(result.cluster, energy_unit, length_unit)
     rows: dict[str, dict[str, Any]] = {}
     for name, one in _compare.scan(result, tau=tau, Lambda=Lambda, omega_max=omega_max).items():
         rows.setdefault(name.partition("=")[0], {})[name] = one
-    return _panels(list(rows.values()), view, options, scale, ax)
+    return _panels(list(rows.values()), None, view, options, scale, units, ax)
+
+
+def _reference(exact: Result | BlockResult, block: str | None, other: Result) -> Result:
+    """The block of `exact` that goes with the result `other`."""
+    one = canvas.one_block(exact, block if isinstance(exact, BlockResult) else None)
+    ours, theirs = other.lattice.units, one.lattice.units
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+        raise InputError(
+            f"`exact` has the lattice vectors {theirs.tolist()}, and the result {ours.tolist()}; "
+            "give both on one lattice"
+        )
+    return one
 
 
 def _checked(view: str, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The view, and those of the `arguments` that are options of a view and were given."""
     view, given = one_of(view, "view", _VIEWS), {}
-    for name in sorted(arguments.keys() - {"result", "scale", "block", "ax"}):
+    for name in sorted(arguments.keys() - _COMMON):
         takers = [other for other in _VIEWS if name in signature(_VIEWS[other]).parameters]
         if takers and arguments[name] is not None:
             if view not in takers:
@@ -123,44 +169,66 @@ def _checked(view: str, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]
 
 
 def _panels(
-    rows: list[dict[str, Any]], view: str, options: dict[str, Any], scale: str, ax: Any
+    rows: list[dict[str, Any]],
+    exact: Table | None,
+    view: str,
+    options: dict[str, Any],
+    scale: str,
+    units: Units,
+    ax: Any,
 ) -> np.ndarray:
     if view in ("path", "zone_map"):
-        return _images(rows, view, options, scale, ax)
-    width, height = canvas.WIDE
-    axes = canvas.many_axes(ax, (1, len(rows)), (width * len(rows) ** 0.8, height)).ravel()
-    for one, row in zip(axes, rows, strict=False):
-        _VIEWS[view](_compare.Comparison(row), scale=scale, ax=one, **options)
-    return axes[: len(rows)]
+        return _images(rows, exact, view, options, scale, units, ax)
+    axes = canvas.row_axes(ax, len(rows))
+    options |= {"scale": scale, "energy_unit": units.energy}
+    try:
+        for one, row in zip(axes, rows, strict=True):
+            if view == "edc":
+                draw_edc(row, exact, one, **options)
+            else:
+                _VIEWS[view](_compare.Comparison(row), ax=one, **options)
+    except InputError:
+        if ax is None:
+            from matplotlib import pyplot
+
+            pyplot.close(axes[0].figure)
+        raise
+    return axes
 
 
 def _images(
-    rows: list[dict[str, Any]], view: str, options: dict[str, Any], scale: str, ax: Any
+    rows: list[dict[str, Any]],
+    exact: Table | None,
+    view: str,
+    options: dict[str, Any],
+    scale: str,
+    units: Units,
+    ax: Any,
 ) -> np.ndarray:
     results = {name: one for row in rows for name, one in row.items()}
     last, quantity = list(results.values())[-1], options.get("quantity", "spectral")
     limits, cmap = options.pop("limits", None), options.pop("cmap", None)
+    plane, quadrant = None, options.get("quadrant", False)
     if view == "path":
         w = canvas.frequencies(last, options.pop("w_range", None))
-        found = [one.at(w).path(**options) for one in results.values()]
+        found = {name: one.at(w).path(**options) for name, one in results.items()}
+        if exact is not None:
+            found = {EXACT: exact.within(w).along(next(iter(found.values()))), **found}
     else:
-        found = [one.zone_map(**options) for one in results.values()]
-    colors = color_scale(
-        [f.values[f.causal] for f in found], is_signed(quantity), scale, limits, cmap
-    )
+        found = {name: one.zone_map(**options) for name, one in results.items()}
+        plane = last._block.zone.plane(options.get("center", "G"), options.get("normal"))
+    causal = [data.values[data.causal] for data in found.values()]
+    colors = color_scale(causal, is_signed(quantity), scale, limits, cmap)
 
-    height = 2.5 if view == "path" else 2.0 * np.clip(len(found[0].y) / len(found[0].x), 0.4, 1.6)
-    axes = canvas.panel_axes(ax, [len(row) for row in rows], height)
-    for one, name, data in zip(axes, results, found, strict=True):
-        if view == "path":
-            draw_path(one, data, colors)
+    groups = [len(row) for row in rows] if exact is None else [len(found)]
+    axes = canvas.panel_axes(ax, groups, canvas.zone_aspect(plane, quadrant) if plane else None)
+    for one, data in zip(axes, found.values(), strict=True):
+        if plane is None:
+            draw_path(one, data, colors, units)
+            one.set_ylim(w[0], w[-1])
         else:
-            plane = last._block.zone.plane(options.get("center", "G"), options.get("normal"))
             values = np.ma.array(data.values, mask=~data.causal)
-            draw_map(one, plane, options.get("quadrant", False), values, colors)
-        one.set_title(canvas.title(name), fontsize="medium")
-        if ax is None:
-            one.label_outer()
-    frequency = None if view == "path" else options.get("w", 0.0)
-    add_colorbar(list(axes), colors, canvas.symbol(quantity, frequency))
+            draw_map(one, plane, quadrant, values, colors, units)
+    canvas.finish_panels(axes, [units.title(name) for name in found], new=ax is None)
+    add_colorbar(axes, colors, units.quantity(quantity, options.get("w", 0.0) if plane else None))
     return axes

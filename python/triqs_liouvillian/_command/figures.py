@@ -1,0 +1,107 @@
+"""The figures of a job: its [[figure]] tables, checked and then drawn."""
+
+import inspect
+import io
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._base.checks import one_of, real_number
+from .._base.errors import InputError, Message, concerning
+from .._base.limits import within_limit
+from .._io.safe_writing import check_writable, replacing
+from .job_file import UNIT_KEYS, Job, Table, flag, known_keys
+from .job_input import literal
+
+_FORMATS = ("png", "pdf", "svg", "eps", "jpg")
+_DPI, _MAX_DPI = 300, 2400
+_PYTHON_ONLY = ("ax", "exact", "label_panels")  # they take objects that a job cannot name
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A checked figure: `function` with its `arguments`, for the file at `path`."""
+
+    path: str
+    function: Callable[..., Any]
+    arguments: Table
+    dpi: float
+
+    def drawn(self, result: Any) -> bytes:
+        """The content of the file."""
+        from matplotlib import pyplot
+
+        pyplot.switch_backend("agg")
+        before, content = set(pyplot.get_fignums()), io.BytesIO()
+        try:
+            self.function(result, **self.arguments)
+            pyplot.gcf().savefig(content, format=_format(self.path), dpi=self.dpi)
+        except (TypeError, ValueError) as error:  # Matplotlib, too, judges what the user typed
+            message = getattr(error, "message", Message(str(error)))
+            raise InputError(message.about(f"figure {self.path!r}: ")) from error
+        finally:
+            for number in set(pyplot.get_fignums()) - before:
+                pyplot.close(number)
+        return content.getvalue()
+
+
+def figures_of(job: Job, overwrite: bool, taken: list[str]) -> list[Figure]:
+    """The job's figures, with their keys and files checked. The files `taken` serve other ends."""
+    figures, used = [], set(map(os.path.realpath, taken))
+    for number, table in enumerate(job.figures, 1):
+        with concerning(f"figure {number}: "):
+            figures.append(figure := _figure(job, table))
+            if os.path.realpath(figure.path) in used:
+                raise InputError(f"the job uses {figure.path!r} twice; choose another `file`")
+            used.add(os.path.realpath(figure.path))
+            check_writable(figure.path)
+            if os.path.exists(figure.path) and not overwrite:
+                raise InputError(
+                    f"{figure.path!r} exists already; choose another `file`, or use $overwrite",
+                    overwrite=True,
+                )
+    return figures
+
+
+def store(path: str, content: bytes) -> None:
+    """Write a whole file in one step."""
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        file.write(content)
+
+
+def _figure(job: Job, table: Any) -> Figure:
+    from .. import plot
+    from ..plot._labels import checked_unit
+
+    kinds = [name for name in plot.__all__ if name not in _PYTHON_ONLY]
+    given = {key.strip().lower(): table[key] for key in table} if isinstance(table, dict) else {}
+    if "kind" not in given:
+        raise InputError(f"a [[figure]] table needs a `kind`, one of {', '.join(kinds)}")
+    kind = one_of(given["kind"], "kind", kinds)
+    function = getattr(plot, kind)
+    _, *parameters = inspect.signature(function).parameters.values()
+    names = [parameter.name for parameter in parameters if parameter.name not in _PYTHON_ONLY]
+    arguments = known_keys(table, ["kind", "file", "dpi", *names], f"kind {kind!r}")
+    del arguments["kind"]
+    path = job.file(arguments.pop("file", f"{kind}.png"), "file")
+    _format(path)
+    dpi = real_number(arguments.pop("dpi", _DPI), "dpi", at_least=10)
+    within_limit(dpi, _MAX_DPI, "dots an inch", "lower `dpi`, or write a PDF")
+    for parameter in parameters:
+        if parameter.annotation in (bool, bool | None):
+            flag(arguments, parameter.name)
+    for key in UNIT_KEYS:
+        unit = checked_unit(arguments.get(key, job.input.get(key)), key)
+        if key in names:
+            arguments[key] = unit
+    if "w" in arguments:
+        arguments["w"] = literal(arguments["w"], "w")
+    return Figure(path, function, arguments, dpi)
+
+
+def _format(path: str) -> str:
+    ending = os.path.splitext(path)[1][1:].lower().replace("jpeg", "jpg")
+    if ending not in _FORMATS:
+        raise InputError(f"`file` is {path!r}, but must end in .{', .'.join(_FORMATS)}")
+    return ending
