@@ -58,14 +58,17 @@ class Panels:
         x = 2 * (w - self.middles[panel, None]) / np.diff(self.edges)[panel, None]
         return np.asarray(np.polynomial.legendre.legvander(x, ORDER - 1) @ _rule()[2])
 
-    def remainder(self, values: np.ndarray) -> np.ndarray:
-        """The size (..., n_panels) of the last two Legendre terms of `values`, (..., n_nodes)."""
-        last = np.abs(values.reshape(-1, ORDER) @ _rule()[2][-2:].T)
-        return (last[:, 0] + last[:, 1]).reshape(*values.shape[:-1], len(self))
+    def outline(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For complex `values` (..., n_nodes): their mean, their height and their remainder.
 
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """The mean (..., n_panels) of `values`, (..., n_nodes), over each panel."""
-        return (values.reshape(-1, ORDER) @ _rule()[1] / 2).reshape(*values.shape[:-1], len(self))
+        Each is (..., n_panels), and made of Legendre terms: the first, the first two, the last two.
+        """
+        terms = np.ascontiguousarray(values).reshape(-1, ORDER).view(float)
+        terms = np.kron(_rule()[2][[0, 1, -2, -1]], np.eye(2)) @ terms.T
+        terms = terms.reshape(4, 2, *values.shape[:-1], len(self))
+        sizes = np.sqrt(terms[:, 0] ** 2 + terms[:, 1] ** 2)
+        remainder = sizes[2] + sizes[3]
+        return terms[0, 0] + 1j * terms[0, 1], sizes[0] + sizes[1] + remainder, remainder
 
     def refined(self, coarse: np.ndarray, remainder: np.ndarray) -> "Panels":
         """With the `coarse` panels halved, or quartered if their relative `remainder` is large."""

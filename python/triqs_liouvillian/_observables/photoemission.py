@@ -26,7 +26,7 @@ _NO_WIDTH = 1e-10  # of |G|: a smaller imaginary part is rounding
 _FINER = 1.6  # the ratio of successive steps in k
 _FIRST_STEP = 1.4  # standard deviations: such a grid integrates a Gaussian to 1e-4
 _TRIALS = 96  # the step in k is tried on so many bright points, and so many others
-_MAX_WORK, _MAX_NEIGHBOURS = 1e9, 2e5  # elements of G for a picture, and momenta for one point
+_MAX_WORK, _MAX_NEIGHBOURS = 6e8, 3e5  # elements of G for a picture, and momenta for one point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -192,9 +192,9 @@ class _Spectra:
                     rows = np.flatnonzero(np.diff(part.indptr))
                     values[rows] -= part[rows] @ green.imag / np.pi
                 if self._width:
-                    size = np.abs(green.imag) + _NO_WIDTH * np.abs(green)
-                    missed = np.maximum(missed, self._panels.remainder(green).max(axis=0))
-                    height = np.maximum(height, self._panels.mean(size).max(axis=0))
+                    level, size, rest = self._panels.outline(green)
+                    missed = np.maximum(missed, rest.max(axis=0))
+                    height = np.maximum(height, (np.abs(level.imag) + _NO_WIDTH * size).max(axis=0))
             if not self._width or self.unresolved:
                 return values
             # On a panel that is narrow for the Gaussian, only the integral matters.
@@ -239,59 +239,99 @@ def _smoothed_in_k(
     spectra: _Spectra, k: np.ndarray, sharp: np.ndarray, axes: np.ndarray, width: float
 ) -> np.ndarray:
     """The Gaussian mean round each of `k`, on a grid that is refined until some of them settle."""
-    trial = k[np.union1d(_spread(len(k)), np.argsort(-sharp.max(axis=1))[:_TRIALS])]
-    if len(k) <= 3 * _TRIALS:
-        trial = k
-    step, changes = _FIRST_STEP, [np.inf]
-    values, _ = _on_grid(spectra, trial, axes, width, step)
-    while changes[-1] > _CONVERGED:
+    picture = trial = _Neighbourhood(spectra, k, axes, width)
+    if len(k) > 2 * _TRIALS:
+        chosen = np.union1d(_spread(len(k)), np.argsort(-sharp.max(axis=1))[:_TRIALS])
+        trial = _Neighbourhood(spectra, k[chosen], axes, width)
+    step = _FIRST_STEP
+    values = trial.mean(step)
+    while True:
         step /= _FINER
-        last, (values, count) = values, _on_grid(spectra, trial, axes, width, step)
-        changes.append(float(np.abs(values - last).max() / (np.abs(values).max() or 1)))
-        neighbours = (2 * _REACH_IN_K * _FINER / step) ** len(axes)
-        work = count * _FINER ** len(axes) * spectra.propagator.memory_per_k / 4
-        if neighbours > _MAX_NEIGHBOURS or max(work, 10 * neighbours * len(k)) > _MAX_WORK:
+        last, values = values, trial.mean(step)
+        change = np.abs(values - last).max() / (np.abs(values).max() or 1)
+        if change < _CONVERGED or picture.work(step / _FINER) > _MAX_WORK:
             break
-    if changes[-1] > _DOUBTFUL:
+    if change > _DOUBTFUL:
         warn(
-            f"the convolution in k has not converged, and still moves by {changes[-1]:.0%} of the "
+            f"the convolution in k has not converged, and still moves by {change:.0%} of the "
             "highest intensity; give a `resolution` in energy, or `interpolate` more `broadening`"
         )
-    return values if trial is k else _on_grid(spectra, k, axes, width, step)[0]
+    return values if trial is picture else picture.mean(step)
 
 
-def _on_grid(
-    spectra: _Spectra, k: np.ndarray, axes: np.ndarray, width: float, step: float
-) -> tuple[np.ndarray, int]:
-    """The mean on a square grid whose `step` is in units of `width`, and how many points it took.
+class _Neighbourhood:
+    """Gaussian means round the momenta `k`, on square grids along `axes` that all of them share.
 
-    The grid is fixed in the zone, so that neighbours among `k` share its points.
+    Coordinates and steps are in units of the Gaussian's `width`.
     """
-    reciprocal = 2 * np.pi * np.linalg.inv(spectra.crystal.lattice.units).T
-    # No symmetry maps these directions on each other, and no flat piece of a contour follows them.
-    axes = axes if len(axes) == 1 else np.array([[0.96, 0.28], [-0.28, 0.96]]) @ axes
-    cartesian = k @ reciprocal / (width * step)
-    x = cartesian @ axes.T
-    rest = (cartesian - x @ axes).round(6) + 0.0
-    heights, plane = np.unique(rest, axis=0, return_inverse=True)
-    radius = _REACH_IN_K / step + 0.5
-    disc = integer_box([int(radius)] * len(axes))
-    disc = disc[np.linalg.norm(disc, axis=1) <= radius]
-    centres = np.column_stack([plane.ravel(), np.rint(x).astype(int)])
-    low = centres.min(axis=0) - int(radius)
-    dims = centres.max(axis=0) + int(radius) + 1 - low
-    strides = np.r_[np.cumprod(dims[:0:-1])[::-1], 1]
-    values, count = np.empty((len(k), len(spectra.w))), 0
-    for part in slices(len(k), max(1, 2 * AT_ONCE // len(disc))):
-        numbers = ((centres[part] - low) @ strides)[:, None] + disc @ strides[1:]
-        distinct, column = np.unique(numbers.ravel(), return_inverse=True)
-        index = np.transpose(np.unravel_index(distinct, dims)) + low
-        points = (heights[index[:, 0]] + index[:, 1:] @ axes) * (width * step)
-        away = centres[part, 1:] - x[part]
-        weights = np.exp(-(step**2) * (away @ disc.T + (disc**2).sum(axis=1) / 2))
-        weights /= weights.sum(axis=1, keepdims=True)
-        starts = np.arange(len(weights) + 1) * len(disc)
-        mean = scipy.sparse.csr_matrix((weights.ravel(), column, starts)).tocsc()
-        values[part] = spectra(points @ np.linalg.inv(reciprocal), mean)
-        count += len(points)
-    return values, count
+
+    def __init__(self, spectra: _Spectra, k: np.ndarray, axes: np.ndarray, width: float) -> None:
+        self._spectra, self._axes = spectra, axes
+        self._to_k = width * spectra.crystal.lattice.units.T / (2 * np.pi)
+        scaled = k @ np.linalg.inv(self._to_k)
+        self._x = scaled @ axes.T
+        # In 3D, the points of a path may lie in many parallel planes.
+        rest = (scaled - self._x @ axes).round(6) + 0.0
+        self._heights, self._plane = np.unique(rest, axis=0, return_inverse=True)
+        self._lines = [np.unique(x.round(6), return_inverse=True) for x in self._x.T]
+        counts = [len(line) for line, _ in self._lines]
+        self._is_map = len(counts) == 2 and len(self._heights) == 1 and np.prod(counts) == len(k)
+
+    def work(self, step: float) -> float:
+        """About how many elements of G a mean takes, with a weight counting as several."""
+        side, each = 2 * _REACH_IN_K / step, self._spectra.propagator.memory_per_k / 4
+        if side ** len(self._axes) > _MAX_NEIGHBOURS:
+            return np.inf
+        if self._is_map:
+            spans = (min(np.ptp(x) / step + side, len(x) * side) for x, _ in self._lines)
+            return float(np.prod(list(spans)) * (each + 10))
+        gaps = np.linalg.norm(np.diff(self._x, axis=0), axis=1) / step
+        gaps[np.diff(self._plane.ravel()) != 0] = side
+        length = side + np.minimum(gaps, side).sum()
+        return float((length * each + 10 * side * len(self._x)) * side ** (len(self._axes) - 1))
+
+    def mean(self, step: float) -> np.ndarray:
+        """The means (n_k, n_w) on the grid with this `step`."""
+        return self._by_lines(step) if self._is_map else self._by_discs(step)
+
+    def _by_lines(self, step: float) -> np.ndarray:
+        """On a map, the Gaussian is a product, and is applied along one axis at a time."""
+        reach = np.arange(-int(_REACH_IN_K / step + 1), int(_REACH_IN_K / step + 1) + 1)
+        grids, means = [], []
+        for line, _ in self._lines:
+            near = np.rint(line / step)[:, None] + reach
+            grid, mean = _gaussian_rows(near, (near * step - line[:, None]) ** 2)
+            grids, means = [*grids, grid * step], [*means, mean]
+        (x, y), rows = grids, []
+        for part in slices(len(x), max(1, AT_ONCE // (len(y) * len(self._spectra.propagator.z)))):
+            points = np.stack(np.meshgrid(x[part], y, indexing="ij"), axis=-1).reshape(-1, 2)
+            values = self._spectra((self._heights + points @ self._axes) @ self._to_k)
+            rows += [means[1] @ row for row in values.reshape(-1, len(y), values.shape[-1])]
+        values = (means[0] @ np.reshape(rows, (len(x), -1))).reshape(-1, *rows[0].shape)
+        return np.asarray(values[self._lines[0][1], self._lines[1][1]])
+
+    def _by_discs(self, step: float) -> np.ndarray:
+        radius = _REACH_IN_K / step + 0.5
+        disc = integer_box([int(radius)] * len(self._axes))
+        disc = disc[np.linalg.norm(disc, axis=1) <= radius]
+        centres = np.column_stack([self._plane.ravel(), np.rint(self._x / step).astype(int)])
+        low = centres.min(axis=0) - int(radius)
+        dims = centres.max(axis=0) + int(radius) + 1 - low
+        strides, means = np.r_[np.cumprod(dims[:0:-1])[::-1], 1], []
+        for part in slices(len(centres), max(1, AT_ONCE // len(disc))):
+            numbers = ((centres[part] - low) @ strides)[:, None] + disc @ strides[1:]
+            away = (centres[part, None, 1:] + disc) * step - self._x[part, None]
+            distinct, mean = _gaussian_rows(numbers, np.einsum("knx,knx->kn", away, away))
+            index = np.transpose(np.unravel_index(distinct, dims)) + low
+            points = self._heights[index[:, 0]] + step * index[:, 1:] @ self._axes
+            means.append(self._spectra(points @ self._to_k, mean))
+        return np.concatenate(means)
+
+
+def _gaussian_rows(points: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The distinct `points`, and the sparse mean over each row of them, at these distances^2."""
+    distinct, column = np.unique(points.ravel(), return_inverse=True)
+    weights = np.exp(-squares / 2)
+    weights /= weights.sum(axis=1, keepdims=True)
+    starts = np.arange(len(points) + 1) * points.shape[1]
+    return distinct, scipy.sparse.csr_matrix((weights.ravel(), column, starts)).tocsc()

@@ -20,7 +20,7 @@ from .._base.parallel import Ranks
 from .._geometry.kmesh import Mesh, default_dims
 from .._geometry.symmetry import point_group, reduced_basis
 from .._schemes.block import Block
-from .._schemes.propagator import Propagator
+from .._schemes.propagator import FunctionOfK, Propagator
 from .panels import ORDER, THERMAL, Panels, known_window, on_frequencies
 from .velocity import Crystal, is_local, probes
 from .zone_sum import zone_mean
@@ -31,11 +31,12 @@ Summand = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 #: A conductivity below this, in units of e^2 / hbar and the cell, is the rounding of G.
 NO_CONDUCTION = 1e-24
 
-#: The change under a doubling is the error of the coarser mesh. The one before it must be small
-#: too, or two meshes could agree by accident.
+#: The change under a doubling is the error of the coarser mesh. If the one before it was large,
+#: two meshes may agree by accident, and must do so more closely.
 _CONVERGED, _NEARLY, _DOUBTFUL = 3e-3, 5e-2, 1e-2
-#: The error of a Gauss rule is the square of what its polynomial misses.
-_RESOLVED, _UNRESOLVED = 2e-4, 1e-2
+#: The error of a Gauss rule is below the square of what its polynomial misses. On a mesh that the
+#: user gives, that square must be this small; a warning comes at so many times the `tolerance`.
+_RESOLVED, _UNRESOLVED = 1e-4, 10
 _MAX_POINTS, _MAX_WORK, _MAX_LEVELS = 1_500_000, 3e8, 16  # work: elements of G on one mesh
 _MAX_SPLITS = 24
 _PILOT = 400  # momenta on which the panels are tried first
@@ -55,6 +56,10 @@ class Integrand(ABC):
 
     reach = 0.0
     most_panels = 2**14
+    #: The squared remainder of a panel. The errors of many peaks cancel as the k mesh converges.
+    tolerance = 3e-2
+    #: How much smaller than usual the batches of k are. Arrays that fit the cache are faster.
+    thrift = 16
 
     def __init__(self, block: Block, beta: float) -> None:
         self.block, self.beta, self.crystal = block, beta, Crystal.of(block)
@@ -113,15 +118,16 @@ class _Sums:
 class _FrequencyIntegral:
     """Sums over given k points, with panels that grow finer as these need it."""
 
-    def __init__(self, integrand: Integrand, ranks: Ranks, label: str) -> None:
-        self.integrand, self.ranks, self.label = integrand, ranks, label
+    def __init__(self, integrand: Integrand, ranks: Ranks, label: str, tolerance: float) -> None:
+        self.integrand, self.ranks, self.label, self._tolerance = integrand, ranks, label, tolerance
         self.error, self.noncausal = 0.0, False
         self._take(integrand.first_panels())
 
     def _take(self, panels: Panels) -> None:
-        self.panels, self._summand = panels, None
+        self.panels = panels
+        self._summand: Summand | None = None
         found = on_frequencies(self.integrand.block, panels.nodes)
-        self.propagator = replace(found, scratch=found.scratch + 2 * found.memory_per_k)
+        self.propagator = replace(found, scratch=self.integrand.thrift * found.memory_per_k)
         beyond = np.abs(panels.nodes).min(axis=1) - self.integrand.reach
         self._fermi = np.exp(-self.integrand.beta * np.maximum(beyond, 0))
         self._share = self._fermi
@@ -139,11 +145,11 @@ class _FrequencyIntegral:
         pilot = k.points(picks) if isinstance(k, Mesh) else k[picks]
         for _ in range(_MAX_SPLITS):
             sums = self._sums(pilot, weights[picks], None)
-            if not self._refine(sums, _RESOLVED / 3, most / len(k)):
+            if not self._refine(sums, self._tolerance / 2, most / len(k)):
                 break
         for _ in range(_MAX_SPLITS):
             sums = self._sums(k, weights, far)
-            if not self._refine(sums, _RESOLVED, most / len(k)):
+            if not self._refine(sums, self._tolerance, most / len(k), slack=3):
                 break
         return sums
 
@@ -151,33 +157,29 @@ class _FrequencyIntegral:
         """Without `far`, only the profile."""
         panels, propagator = self.panels, self.propagator
         if far is not None and self._summand is None:
-            self._summand = self.integrand.on(panels, propagator)  # type: ignore[assignment]
-        important = np.repeat(self._share > _IMPORTANT, ORDER)
+            self._summand = self.integrand.on(panels, propagator)
+        summand, important = self._summand, self._share > _IMPORTANT
 
         def part(k: np.ndarray, weights: np.ndarray) -> _Sums:
             green = propagator.green(k)
-            diagonal = np.ascontiguousarray(np.einsum("kwaa->kaw", green))
-            size, im = np.abs(diagonal), np.abs(diagonal.imag)
-            terms = size, im, im * im * im, im + diagonal.imag
-            means = [panels.mean(np.tensordot(weights, term, axes=1)) for term in terms]
-            profile = np.array([np.tensordot(weights, panels.remainder(diagonal), 1), *means])
-            if far is None or self._summand is None:
+            mean, height, remainder = panels.outline(np.einsum("kwaa->kaw", green))
+            im = np.abs(mean.imag)
+            terms = remainder, height, im, im * im * im, im + mean.imag
+            profile = np.array([np.tensordot(weights, term, axes=1) for term in terms])
+            if far is None or summand is None:
                 return _Sums(np.zeros(0), profile, (), np.inf)
-            largest = (size[:, 0] if green.shape[-1] == 1 else norm(green))[:, important].max(1)
-            near = largest > 1 / far
-            tensors = [
-                self._summand(k[chosen], weights[chosen], green[chosen]) if chosen.any() else 0.0
-                for chosen in (near, ~near)
-            ]
-            rows = np.column_stack([k, weights])[near]
-            return _Sums(
-                np.array(np.broadcast_arrays(*tensors)), profile, (rows,), 1 / largest.max()
-            )
+            largest = height[..., important].max(axis=(1, 2))
+            near, tensors = largest > 1 / far, []
+            for chosen in (near, ~near):
+                own = slice(None) if chosen.all() else chosen
+                tensors.append(summand(k[own], weights[own], green[own]) if chosen.any() else 0.0)
+            rows, both = np.column_stack([k, weights])[near], np.broadcast_arrays(*tensors)
+            return _Sums(np.array(both), profile, (rows,), 1 / largest.max())
 
         return zone_mean(propagator, k, part, self.ranks, self.label, weights=weights)
 
-    def _refine(self, sums: _Sums, tolerance: float, most: float) -> bool:
-        """Split the panels that miss G by too much, if there are any and the work allows it."""
+    def _refine(self, sums: _Sums, tolerance: float, most: float, slack: float = 1) -> bool:
+        """Split all panels beyond `tolerance`, if one is `slack` times so and the work allows."""
         missed, size, im, cube, wrong = sums.profile
         remainder = (missed / (im + _NO_WIDTH * size + TINY)).max(axis=0)
         # In an insulator the current flows at the band edges, far out in the Fermi tails.
@@ -194,7 +196,12 @@ class _FrequencyIntegral:
         finer = self.panels.refined(errors > tolerance, remainder)
         growth = len(finer) / len(self.panels)
         most_panels = self.integrand.most_panels / (16 if self.noncausal else 1)
-        if growth == 1 or len(finer) > most_panels or growth * self.work() > most:
+        if (
+            growth == 1
+            or self.error <= slack * tolerance
+            or len(finer) > most_panels
+            or growth * self.work() > most
+        ):
             return False
         self._take(finer)
         return True
@@ -247,17 +254,16 @@ class _Meshes:
             tolerance /= 2
 
     def _slopes(self, propagator: Propagator, k: np.ndarray) -> np.ndarray:
-        """How fast G^-1 changes along each axis, at most over `k` and at a typical frequency."""
-        h = 0.02
+        """How fast G^-1 changes along each axis: e_k at most over `k`, and Sigma typically."""
+        k, h = k @ self._to_k, 0.02
 
-        def level(k: np.ndarray) -> np.ndarray:
-            return propagator.inverse_bare(k) - propagator.self_energy(k)
+        def slopes(function: FunctionOfK, k: np.ndarray) -> np.ndarray:
+            changes = [norm(function(k + step) - function(k - step)) for step in h * self._to_k]
+            return np.stack(changes, axis=-1) / (2 * h)
 
-        def slopes(k: np.ndarray) -> np.ndarray:
-            changes = [norm(level(k + step) - level(k - step)) for step in h * self._to_k]
-            return np.median(changes, axis=-1).T / (2 * h)
-
-        return np.asarray(propagator.batched(slopes, k @ self._to_k).max(axis=0))
+        of_sigma = propagator.batched(lambda k: slopes(propagator.self_energy, k), k)
+        typical = np.quantile(of_sigma, 0.7, axis=(0, 1))
+        return np.asarray(slopes(propagator.lattice.fourier, k).max(axis=0) + typical)
 
     def dims(self, level: int) -> np.ndarray:
         """The points along each axis."""
@@ -307,7 +313,9 @@ def integrated(
     integrand: Integrand, k: Mesh | np.ndarray | None, ranks: Ranks, label: str
 ) -> np.ndarray:
     """The mean of the integrand's tensors over `k`, or over a mesh that refines itself."""
-    integral = _FrequencyIntegral(integrand, ranks, label)
+    integral = _FrequencyIntegral(
+        integrand, ranks, label, integrand.tolerance if k is None else _RESOLVED
+    )
     if k is None:
         tensors = _over_zone(integral)
     else:
@@ -317,7 +325,7 @@ def integrated(
             f"the {label} rests on negative spectral weight, where Sigma is not causal",
             integrand.block.scheme.noncausal_cure,
         )
-    if integral.error > _UNRESOLVED:
+    if integral.error > _UNRESOLVED * integrand.tolerance:
         warn(
             f"the {label} has not converged: G has peaks that {integral.panels.nodes.size} "
             "frequencies do not resolve; give `interpolate` more `broadening`"
@@ -340,7 +348,7 @@ def _over_zone(integral: _FrequencyIntegral) -> np.ndarray:
         last, total = total, settled + near
         changes.append(float((np.abs(total - last) / integrand.scale(total)).max()))
         rows = np.concatenate(sums.near)
-        if level > 1 and changes[-1] < _CONVERGED and changes[-2] < _NEARLY:
+        if level > 1 and changes[-1] * max(1, changes[-2] / _NEARLY) ** 2 < _CONVERGED:
             return total
         count = len(rows) * meshes.dims(level + 1).prod() / meshes.dims(level).prod()
         if not count or (level and count > min(_MAX_POINTS, _MAX_WORK / integral.work())):

@@ -34,6 +34,8 @@ class Static(Integrand):
     def __init__(self, block: Block, beta: float, with_heat: bool = False) -> None:
         super().__init__(block, beta)
         self._least = _SMALL_THERMOPOWER if with_heat else 1.0
+        if with_heat:  # L_1 is a small difference
+            self.tolerance /= 10
 
     def windows(self, panels: Panels) -> np.ndarray:
         """The weights (3, n_nodes) of the three integrals."""
@@ -76,6 +78,8 @@ class Optical(Integrand):
     All frequencies share one set of nodes. The trace is summed over k for each pair of nodes, and
     the integrals are taken over its polynomials, with the Fermi functions as they are.
     """
+
+    tolerance, thrift = 5e-3, 2
 
     def __init__(self, block: Block, beta: float, omega: np.ndarray) -> None:
         super().__init__(block, beta)
