@@ -15,11 +15,15 @@ At a zero of G the slope of Sigma diverges, and would make it conduct like a pol
 derivatives of Sigma count with the factor N / A, confined to [0, 1]. Here
 ``N = -Im[G (1 - dSigma/dw)] / pi`` has a unit peak at each pole of G, and a negative one at each
 zero. The factor is 1 on a Fermi arc and for any static Sigma, and 0 on a Luttinger arc.
+
+Order on an enlarged cell mixes the folded bands. Where it parts them by much more than their
+width, the same formula holds for the eigenvalues of ``e_k + Re Sigma_k(w)``.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,86 +40,160 @@ from .velocity import Crystal, is_local, probes
 
 _MIXING = 1e-4  # of a matrix: what a Wannier model leaves between bands that a symmetry parts
 _SHIFT = 0.01  # of the distance between nodes, for dSigma/dw
+_INTERBAND = 0.05  # the share of the neglected terms, beyond which a result would be a guess
 _CANCELLED = 0.02  # electrons and holes that cancel further need no relative accuracy
 
 
-class Hall(Static):
-    """The tensors of `Static` with u for v, then T, and the integral of its magnitude.
+class Bands(NamedTuple):
+    """A, and u and m by their Cartesian indices, as arrays that broadcast to (n_k, n_w, M).
 
-    T takes the field to the vector h with ``sigma_ab = -epsilon_abc h_c``. In a plane it is a
-    number, which is held as that multiple of the identity.
+    Bands that mix also have the `doubtful` part of m, and the `interband` part of ``tr u u A A``.
+    """
+
+    a: np.ndarray
+    u: list[np.ndarray]
+    m: dict[Any, np.ndarray]
+    doubtful: dict[Any, np.ndarray] | None = None
+    interband: np.ndarray | None = None
+
+
+class Hall(Static):
+    """The three tensors of `Static` with u for v, then T, and three multiples of the identity.
+
+    T takes the field to the vector h with ``sigma_ab = -epsilon_abc h_c``; in a plane it is a
+    multiple of the identity too. The others integrate the magnitudes of its terms, those of its
+    doubtful terms, and the interband conductivity.
     """
 
     def __init__(self, block: Block, beta: float, ranks: Ranks) -> None:
         super().__init__(block, beta)
         propagator = on_frequencies(block, self.first_panels().nodes)
-        self._bands = ranks.leaders(_common_bands(propagator, self.crystal))
+        self.basis = ranks.leaders(_common_bands(propagator, self.crystal))
         # Within a patch of DCA's step function, Sigma has no slope.
         steps = block.scheme.harmonics == "step"
         self._dressed = ranks.leaders(not steps and not is_local(propagator, self.crystal))
+        self._pairs = list(combinations_with_replacement(range(block.zone.ndim), 2))
 
     def cost(self, panels: Panels) -> float:
-        return 1 + self._dressed * self.crystal.lattice.ndim**2
-
-    def _by_band(self, k: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        """The diagonal (n_k, ..., M) of `matrices`, (n_k, ..., M, M), in the basis of the bands."""
-        m = len(self._bands)
-        if m == 1:
-            return matrices[..., 0]
-        projectors = self.crystal.phases(k)[..., None] * self._bands.conj()[:, None] * self._bands
-        found = matrices.reshape(len(k), -1, m * m) @ projectors.reshape(len(k), m * m, m)
-        return found.reshape(matrices.shape[:-1])
+        return (1 + self._dressed * self.crystal.lattice.ndim**2) * (4 if self.basis is None else 1)
 
     def on(self, panels: Panels, propagator: Propagator) -> Summand:
-        crystal, ndim, windows = self.crystal, self.crystal.lattice.ndim, self.windows(panels)
-        shift = _SHIFT * panels.weights.reshape(-1, 1)
-        above = propagator
+        ndim, windows = self.crystal.lattice.ndim, self.windows(panels)
+        shift, above = _SHIFT * panels.weights.ravel(), propagator
         if self._dressed:
-            above = on_frequencies(self.block, panels.nodes.ravel() + shift[:, 0])
-        pairs = list(combinations_with_replacement(range(ndim), 2))
-
-        def self_energy(k: np.ndarray) -> np.ndarray:
-            return self._by_band(k, propagator.self_energy(k))
+            above = on_frequencies(self.block, panels.nodes.ravel() + shift)
+        bands = self._mixed if self.basis is None else self._unmixed
+        axes = {(i, j): (i, j) for i, j in self._pairs} if ndim == 3 else {(0, 0): (2, 2)}
 
         def summand(k: np.ndarray, weights: np.ndarray, green: np.ndarray) -> np.ndarray:
-            green = self._by_band(k, green)
-            a = -green.imag / np.pi
-            velocity = self._by_band(k, crystal.velocity(k)).real
-            mass = self._by_band(k, crystal.inverse_mass(k)).real
-            u = [velocity[:, i, None] for i in range(ndim)]
-            m = {(i, j): mass[:, i, j, None] for i, j in pairs}
-            if self._dressed:
-                sigma = self_energy(k)
-                slope = 1 - (self._by_band(k, above.self_energy(k)) - sigma) / shift
-                share = np.clip((green * slope).imag / (green.imag - TINY), 0, 1)
-                first, second = crystal.differences(lambda k: self_energy(k).real, k, sigma.real)
-                u = [u[i] + share * first[i] for i in range(ndim)]
-                m = {pair: m[pair] + share * second[pair] for pair in pairs}
-
+            a, u, m, doubtful, interband = bands(k, green, propagator, above, shift[:, None])
             squares = np.pi * a * a * weights[:, None, None]
             cubes = np.pi / 3 * squares * a * windows[0][:, None]
-            if not self._dressed:
-                cubes = cubes.sum(axis=1, keepdims=True)
-            tensors = np.zeros((5, ndim, ndim))
-            for i, j in pairs:
-                tensors[:3, i, j] = windows @ (squares * (u[i] * u[j])).sum(axis=(0, 2))
-                if ndim == 3 or i == j == 0:
-                    terms = cubes * (
-                        _curvature(u, m, i, j) if ndim == 3 else _curvature(u, m, 2, 2)
-                    )
-                    tensors[3:, i, j] = terms.sum(), np.abs(terms).sum() * (i == j)
+            if u[0].shape[1] == 1:  # the velocities do not depend on the frequency
+                squares, cubes = windows @ squares, cubes.sum(axis=1, keepdims=True)
+            tensors, sizes = np.zeros((4, ndim, ndim)), np.zeros(3)
+            for i, j in self._pairs:
+                moments = (squares * (u[i] * u[j])).sum(axis=(0, 2))
+                tensors[:3, i, j] = moments if u[0].shape[1] == 1 else windows @ moments
+                if (i, j) in axes:
+                    terms = cubes * _curvature(u, m, *axes[i, j])
+                    tensors[3, i, j] = terms.sum()
+                    sizes[0] += np.abs(terms).sum() * (i == j)
+                    if doubtful and i == j:
+                        sizes[1] += np.abs(cubes * _curvature(u, doubtful, *axes[i, j])).sum()
                 tensors[:, j, i] = tensors[:, i, j]
             if ndim == 2:
-                tensors[3:, 1, 1] = tensors[3:, 0, 0]
-            return tensors
+                tensors[3, 1, 1] = tensors[3, 0, 0]
+            if interband is not None:
+                sizes[2] = np.pi * weights @ interband @ windows[0]
+            return np.concatenate([tensors, sizes[:, None, None] * np.eye(ndim)])
 
         return summand
 
+    def _unmixed(
+        self,
+        k: np.ndarray,
+        green: np.ndarray,
+        own: Propagator,
+        above: Propagator,
+        shift: np.ndarray,
+    ) -> Bands:
+        """The bands of one basis. The frequencies of `above` are those of `own`, plus `shift`."""
+        crystal, basis = self.crystal, self.basis
+
+        def by_band(k: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+            if (n := len(basis)) == 1:
+                return matrices[..., 0]
+            projectors = crystal.phases(k)[..., None] * basis.conj()[:, None] * basis
+            found = matrices.reshape(len(k), -1, n * n) @ projectors.reshape(len(k), n * n, n)
+            return found.reshape(matrices.shape[:-1])
+
+        def re_sigma(k: np.ndarray) -> np.ndarray:
+            return by_band(k, own.self_energy(k)).real
+
+        green, mass = by_band(k, green), by_band(k, crystal.inverse_mass(k)).real
+        u = list(by_band(k, crystal.velocity(k)).real.swapaxes(0, 1)[:, :, None])
+        m = {(i, j): mass[:, i, j, None] for i, j in self._pairs}
+        if self._dressed:
+            sigma = by_band(k, own.self_energy(k))
+            share = _pole_share(green, (by_band(k, above.self_energy(k)) - sigma) / shift)
+            first, second = crystal.differences(re_sigma, k, sigma.real)
+            u = [bare + share * slope for bare, slope in zip(u, first, strict=True)]
+            m = {pair: m[pair] + share * second[pair] for pair in m}
+        return Bands(-green.imag / np.pi, u, m)
+
+    def _mixed(
+        self,
+        k: np.ndarray,
+        green: np.ndarray,
+        own: Propagator,
+        above: Propagator,
+        shift: np.ndarray,
+    ) -> Bands:
+        """The eigenvalues of ``e_k + Re Sigma_k(w)`` as bands, derived by perturbation theory."""
+        crystal, sigma = self.crystal, own.self_energy(k)
+        levels, states = np.linalg.eigh(crystal.lattice.fourier(k)[:, None] + hermitian_part(sigma))
+        adjoint, phases = dagger(states), crystal.phases(k)[:, None]
+
+        def diagonal(matrices: np.ndarray) -> np.ndarray:
+            return np.asarray(np.einsum("kwna,kwan->kwn", adjoint, matrices @ states))
+
+        def re_sigma(k: np.ndarray) -> np.ndarray:
+            return hermitian_part(own.self_energy(k)) * crystal.phases(k)[:, None]
+
+        green, mass = diagonal(green), crystal.inverse_mass(k)[:, None]
+        v = [adjoint @ bare[:, None] @ states for bare in crystal.velocity(k).swapaxes(0, 1)]
+        m = {(i, j): diagonal(mass[:, :, i, j]).real for i, j in self._pairs}
+        if self._dressed:
+            share = _pole_share(green, diagonal(above.self_energy(k) - sigma) / shift)
+            first, second = crystal.differences(re_sigma, k, hermitian_part(sigma) * phases)
+            for bare, slope in zip(v, first, strict=True):
+                bare += share[..., None] * (adjoint @ (slope / phases) @ states)
+            m = {pair: m[pair] + share * diagonal(second[pair] / phases).real for pair in m}
+        # Levels repel only while they are further apart than they are wide.
+        a, width = -green.imag / np.pi, own.z.imag[:, None] - diagonal(sigma).imag
+        gaps, widths = levels[..., None] - levels[..., None, :], 2 * width[..., None]
+        squares, doubtful = gaps**2 + widths**2 + TINY, {}
+        for i, j in self._pairs:
+            repulsion = 2 * (v[i] * v[j].conj()).real * gaps / squares
+            m[i, j] = m[i, j] + repulsion.sum(axis=-1)
+            doubtful[i, j] = (repulsion * widths**2 / squares).sum(axis=-1)
+        between = sum(np.abs(x) ** 2 for x in v) * (1 - np.eye(a.shape[-1]))
+        u = [np.einsum("kwnn->kwn", x).real for x in v]
+        return Bands(a, u, m, doubtful, np.einsum("kwn,kwnm,kwm->kw", a, between, a))
+
     def scale(self, tensors: np.ndarray) -> np.ndarray:
-        size = np.abs(tensors[3]) + _CANCELLED * tensors[4]
-        diagonal = np.diag(size) + 1e-6 * np.trace(size) + TINY
-        hall = np.sqrt(np.outer(diagonal, diagonal))
-        return np.array([*super().scale(tensors[:3]), hall, np.full_like(hall, np.inf)])
+        size = np.abs(np.diag(tensors[3]))
+        size = (
+            size + _CANCELLED * (tensors[4, 0, 0] - size.sum()).clip(0) + 1e-6 * size.sum() + TINY
+        )
+        unchecked = np.full_like(tensors[4:], np.inf)
+        return np.array([*super().scale(tensors[:3]), np.sqrt(np.outer(size, size)), *unchecked])
+
+
+def _pole_share(green: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """N / A within [0, 1], from G and the `slope` of Sigma in frequency."""
+    return np.asarray(np.clip((green * (1 - slope)).imag / (green.imag - TINY), 0, 1))
 
 
 def _curvature(u: list[np.ndarray], m: dict[Any, np.ndarray], c: int, d: int) -> np.ndarray:
@@ -128,8 +206,8 @@ def _curvature(u: list[np.ndarray], m: dict[Any, np.ndarray], c: int, d: int) ->
     return term(a, b, e, f) + term(b, a, f, e) - term(a, b, f, e) - term(b, a, e, f)
 
 
-def _common_bands(propagator: Propagator, crystal: Crystal) -> np.ndarray:
-    """The columns (M, M) that diagonalise H, v and Sigma at every k and frequency, or a refusal."""
+def _common_bands(propagator: Propagator, crystal: Crystal) -> np.ndarray | None:
+    """The columns (M, M) that diagonalise H, v and Sigma at every k and frequency, if any do."""
     k, m = probes(propagator), crystal.lattice.n_orbitals
     h, sigma = crystal.lattice.fourier(k)[:, None], propagator.batched(propagator.self_energy, k)
     parts = np.concatenate([h, crystal.velocity(k), hermitian_part(sigma), spectrum(sigma)], axis=1)
@@ -144,10 +222,23 @@ def _common_bands(propagator: Propagator, crystal: Crystal) -> np.ndarray:
         least = min(least, norm(dagger(bands) @ parts @ bands * (1 - np.eye(m))).max())
         if least <= _MIXING:
             return bands
+    return None
+
+
+def _integrand(given: Block, block: Block, beta: float, ranks: Ranks) -> Hall:
+    """That of `block`. Its bands may mix only if it was `given` unfolded, where they do not."""
+    integrand, folding = Hall(block, beta, ranks), block.geometry._enlargement
+    if integrand.basis is not None:
+        return integrand
+    cure = "use a model of one band, or of bands that do not mix"
+    if folding and Hall(replace(block, unfold=True), beta, ranks).basis is not None:
+        if given.unfold:
+            return integrand
+        cure = "ask `unfolded()`, which leaves it out if the order parts the bands widely enough"
     raise InputError(
         "the hoppings or the self-energy mix the orbitals differently at each k or frequency, and "
-        "the formula does not cover the interband Hall effect that follows; use a model of one "
-        "band, or of bands that do not mix"
+        "the formula does not cover the interband Hall effect that follows",
+        cure,
     )
 
 
@@ -157,10 +248,18 @@ def hall_coefficient(blocks: Sequence[Block], beta: Any, kmesh: Any, ranks: Rank
     if ndim == 1:
         raise InputError("a 1D lattice has no Hall effect; use one of two or three dimensions")
     checked = prepared(blocks, beta, kmesh)
-    integrands = [Hall(block, own_beta, ranks) for block, own_beta, _ in checked]
+    integrands = [_integrand(b, *own[:2], ranks) for b, own in zip(blocks, checked, strict=True)]
     sigma, hall = np.zeros((2, ndim, ndim))
     for integrand, (_, _, k) in zip(integrands, checked, strict=True):
         tensors = per_volume(integrand, k, ranks, "Hall coefficient")
+        size, doubtful, interband = tensors[4:, 0, 0]
+        share = doubtful / (size + TINY) + interband / (np.trace(tensors[0]) + TINY)
+        if share > _INTERBAND:
+            raise InputError(
+                "the gaps that the order opens are not much wider than the bands are damped, and "
+                f"the interband Hall effect, about {min(share, 1):.0%} of the whole, is not "
+                "covered; use a smaller eta or `broadening`, or the self-energy without order"
+            )
         sigma += tensors[0]
         hall += tensors[3] * integrand.crystal.length**2
     check_conducts(sigma, integrands[0].crystal.length, "Hall coefficient")

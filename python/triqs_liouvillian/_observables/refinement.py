@@ -99,7 +99,8 @@ class _Sums:
 
     #: Of the points that are near a pole of G, and of the others.
     tensors: np.ndarray
-    #: (5, M, n_panels): the remainder of G_aa, |G_aa|, and |Im G_aa|, its cube and its wrong sign.
+    #: (6, M, n_panels): the remainder of G_aa, |G_aa|, |Im G_aa|, its cube, what that may grow to
+    #: once the peaks are resolved, and the part of Im G_aa with the wrong sign.
     profile: np.ndarray
     #: The k and the weight of the points that are near, as rows.
     near: tuple[np.ndarray, ...]
@@ -164,7 +165,8 @@ class _FrequencyIntegral:
             green = propagator.green(k)
             mean, height, remainder = panels.outline(np.einsum("kwaa->kaw", green))
             im = np.abs(mean.imag)
-            terms = remainder, height, im, im * im * im, im + mean.imag
+            resolved = (height * height) ** 2 / (im + _NO_WIDTH * height + TINY)
+            terms = remainder, height, im, im * im * im, resolved, im + mean.imag
             profile = np.array([np.tensordot(weights, term, axes=1) for term in terms])
             if far is None or summand is None:
                 return _Sums(np.zeros(0), profile, (), np.inf)
@@ -180,11 +182,12 @@ class _FrequencyIntegral:
 
     def _refine(self, sums: _Sums, tolerance: float, most: float, slack: float = 1) -> bool:
         """Split all panels beyond `tolerance`, if one is `slack` times so and the work allows."""
-        missed, size, im, cube, wrong = sums.profile
+        missed, size, im, cube, resolved, wrong = sums.profile
         remainder = (missed / (im + _NO_WIDTH * size + TINY)).max(axis=0)
         # In an insulator the current flows at the band edges, far out in the Fermi tails.
-        activated = self._fermi * cube.sum(axis=0)
-        self._share = np.maximum(self._fermi, activated / (activated.max() or 1))
+        window = THERMAL[3] / self.integrand.beta + self.integrand.reach
+        typical = (self._fermi * cube.sum(axis=0)) @ np.diff(self.panels.edges) / window
+        self._share = np.clip(self._fermi * resolved.sum(axis=0) / (typical + TINY), self._fermi, 1)
         if (remainder * _NO_WIDTH > 0.01)[self._share > _IMPORTANT].any():
             raise InputError(
                 "states in the Fermi window have no width, because eta and Im Sigma both vanish "

@@ -76,6 +76,8 @@ class Response:
         spectra this extends the quasiparticle formula, and is no controlled approximation.
 
         Orbitals that mix differently at each k have an interband Hall effect, and are refused.
+        That includes order on an enlarged cell. There `unfolded()` counts the pockets of the folded
+        bands, and refuses only if the interband terms that it leaves out exceed about 5 %.
 
         n counts the electrons of these blocks in a volume, so halve the value of one spin's block.
         The unit is that volume over e: 6.2415e-12 m^3/C for a 3D lattice in Angstrom. `beta` and
