@@ -5,17 +5,27 @@ from pathlib import Path
 
 import numpy as np
 
-from models import from_samples
-from triqs_liouvillian import InputError, save_wk
+from crystals import honeycomb, local
+from models import from_samples, square
+from triqs_liouvillian import InputError, Poles, save_wk
 
 
 def values(result, **options):
     k = np.random.default_rng(0).random((11, 2))
+    metal = local(square(), -1, 0.3, Poles([-2.0, 1.0, 3.0], [0.5, 0.4, 0.6]))
     return {
         "green": result.green(k, **options),
         "fewer points than ranks": result.self_energy(k[:1], **options),
         "density": result.density(20, kmesh=24, **options),
         "dos": result.dos((12, 14), **options),
+        "conductivity": metal.conductivity([0, 0.5], 5, **options),
+        "Hall": metal.hall_coefficient(5, (5, 4), **options),
+        "thermopower": metal.thermopower(5, 6, **options),
+        "Chern": local(honeycomb(0.1, 1.5, 0.4)).chern_number(**options),
+        "Luttinger": metal.luttinger_count(12, **options),
+        "mu": metal.chemical_potential(0.3, 5, kmesh=6, **options),
+        "Hartree-Fock": metal.hartree_fock({(0, 0): 1}, 5, kmesh=4, **options).green(k),
+        "stability": metal.stability(**options),
     }
 
 

@@ -75,7 +75,8 @@ class Hall(Static):
         self._pairs = list(combinations_with_replacement(range(block.zone.ndim), 2))
 
     def cost(self, panels: Panels) -> float:
-        return (1 + self._dressed * self.crystal.lattice.ndim**2) * (4 if self.basis is None else 1)
+        derivatives = 2 * self._dressed * self.crystal.lattice.ndim**2
+        return 1 + derivatives if self.basis is not None else 25 + 4 * derivatives
 
     def on(self, panels: Panels, propagator: Propagator) -> Summand:
         ndim, windows = self.crystal.lattice.ndim, self.windows(panels)

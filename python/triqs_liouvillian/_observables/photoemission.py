@@ -124,9 +124,8 @@ class _Spectra:
             self.propagator = block.propagator
             return
         low, high = known_window(block, "photoemission")
-        self.beyond = sum(
-            scipy.special.ndtr(x / self._width) for x in (low - self.w, self.w - high)
-        )
+        outside = np.array([low - self.w, self.w - high]) / self._width
+        self.beyond = scipy.special.ndtr(outside).sum(axis=0)
         low = max(low, self.w.min() - _REACH * self._width)
         high = min(high, self.w.max() + _REACH * self._width)
         if self._beta is not None and low < THERMAL[-1] / self._beta:
@@ -301,7 +300,8 @@ class _Neighbourhood:
         for line, _ in self._lines:
             near = np.rint(line / step)[:, None] + reach
             grid, mean = _gaussian_rows(near, (near * step - line[:, None]) ** 2)
-            grids, means = [*grids, grid * step], [*means, mean]
+            grids.append(grid * step)
+            means.append(mean)
         (x, y), rows = grids, []
         for part in slices(len(x), max(1, AT_ONCE // (len(y) * len(self._spectra.propagator.z)))):
             points = np.stack(np.meshgrid(x[part], y, indexing="ij"), axis=-1).reshape(-1, 2)

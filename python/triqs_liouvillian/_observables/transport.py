@@ -217,7 +217,7 @@ def conductivity(
     ndim = blocks[0].zone.ndim
     sigma = np.zeros((len(distinct), ndim, ndim))
     for block, own_beta, k in prepared(blocks, beta, kmesh):
-        stop, n_static = len(distinct), np.count_nonzero(own_beta * distinct < EXACT)
+        stop, n_static = len(distinct), int((own_beta * distinct < EXACT).sum())
         # From the top, so that a window that is too short is refused before any work.
         while stop > n_static:
             top = distinct[stop - 1]
