@@ -95,10 +95,10 @@ def cluster(
     for n, (x, y) in enumerate(spots):
         numbers = np.flatnonzero(which.ravel() == n)
         color = f"C{numbers[0] // cells.shape[1] % 10}"
-        style = _BADGE | {"edgecolor": color, "linewidth": 1.5}
+        style = _BADGE | {"edgecolor": color, "facecolor": tint(ink(), 0), "linewidth": 1.5}
         size = "medium" if len(places) <= 16 else "x-small"
         label = ",".join(map(str, rows[numbers]))
-        ax.text(x, y, label, bbox=style, size=size, **_NUMBER)
+        ax.text(x, y, label, bbox=style, size=size, **_NUMBER | {"color": ink()})
     low, high = spots.min(axis=0), spots.max(axis=0)
     margin = bond * np.array([1.3, 0.5 if ndim == 1 else 1.3]) * (0.4 if ndim == 3 else 1)
     (left, bottom), (right, top) = low - margin, high + margin

@@ -109,7 +109,9 @@ def _brightened(cmap: Colormap, typical: float) -> Colormap:
     if not 0 < typical < _TYPICAL_SHADE:
         return cmap
     power = max(np.log(_TYPICAL_SHADE) / np.log(typical), 0.5)
-    shades = cmap(np.linspace(0, 1, 1024) ** power)
+    # From just above zero, where the power is so steep that its first step would show as an edge.
+    warped = np.linspace(0.003, 1, 1024) ** power
+    shades = cmap((warped - warped[0]) / (1 - warped[0]))
     return ListedColormap(shades, cmap.name).with_extremes(bad=NONCAUSAL)
 
 

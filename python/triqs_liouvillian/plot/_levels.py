@@ -182,7 +182,7 @@ def rebuilt(
     for one, factor, symbol in zip(axes, (1, 1j), (r"\mathrm{Re}", r"-\mathrm{Im}"), strict=True):
         inputs, values = (factor * np.stack(list(curves.values()), axis=1)).real
         for name, curve in zip(curves, values, strict=True):
-            one.plot(w, curve, linewidth=2, alpha=0.8, label=name)
+            one.plot(w, curve, linewidth=2, alpha=0.65, label=name)
         one.plot(w, inputs.T, color=ink(), linewidth=0.5, dashes=(4, 3))[0].set_label("input")
         one.set(xlabel=units.label(), xlim=(w[0], w[-1]))
         one.set_ylabel(units.label(rf"{symbol}\,\Sigma(\omega)"))
