@@ -3,7 +3,7 @@
 #
 # A cluster-DMFT loop ends with a self-energy $\Sigma_{ij}(\omega)$ on a few sites, while
 # photoemission measures $A(k, \omega)$ at every momentum. Here we run a small but complete CDMFT
-# loop in TRIQS, cross that gap in three lines, and go on with TRIQS's own tools.
+# loop in TRIQS, get $G(k, \omega)$ from it in three lines, and go on with TRIQS's own tools.
 #
 # This tutorial needs TRIQS, and takes about half a minute.
 
@@ -111,8 +111,9 @@ Sigma_w = BlockGf(name_list=spins, block_list=blocks)
 #
 # Describe the cluster, interpolate, and ask for $G(\omega, k)$. Give the *original* lattice, not
 # the lattice of dimers. A `Gf` does not know its $\eta$, so give that too. Ask for the link
-# average: a dimer has half as many bonds a site as the chain, and the default, the site average,
-# would weaken them by that factor.
+# average, which divides a sum over the cluster's bonds by the number of those bonds. The default,
+# the site average, divides it by the number of sites. A dimer has one bond for two sites, so that
+# would halve whatever lives on a bond.
 
 # %%
 cluster = CDMFT(tb, supercell=[(2,)], average="link")
@@ -136,13 +137,15 @@ G_wk = result.g_wk(tb.get_kmesh(64))
 print(result["up"].report)
 
 # %%
-fig, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-plot.path(result["up"], w_range=(-7, 7), ax=left)
-plot.path(result["up"], quantity="self_energy", w_range=(-7, 7), scale="log", ax=right)
+fig, axes = plt.subplots(1, 2, figsize=(7, 2.8), layout="constrained")
+style = {"w_range": (-7, 7), "energy_unit": "t"}
+plot.path(result["up"], ax=axes[0], **style)
+plot.path(result["up"], quantity="self_energy", scale="log", ax=axes[1], **style)
+plot.label_panels(axes)
 plt.savefig("dimer_spectrum.png")
 
 # %% [markdown]
-# On the left is the Mott gap, between Hubbard bands that the dimer splits in two. On the right is
+# Panel (a) shows the Mott gap, between Hubbard bands that the dimer splits in two. Panel (b) shows
 # what opens the gap: a peak of $-\mathrm{Im}\,\Sigma$ that moves through $\omega = 0$ at
 # $k = \pi/2$. From so small a cluster, expect no more than the outline to be right. The next
 # tutorial measures the error.
@@ -167,14 +170,14 @@ print(f"G(-2, pi/4) = {from_triqs:.5f} from TRIQS, {from_result:.5f} from the re
 # %%
 G_iwk = result.matsubara(beta).g_wk(tb.get_kmesh(32))["up"]
 n_k = np.array([G_iwk[:, k].density()[0, 0].real for k in G_iwk.mesh[1]])
-print(f"electrons a site: {2 * n_k.mean():.4f} from TRIQS, {result.density(beta):.4f} from ours")
+print(f"electrons per site: {2 * n_k.mean():.4f} from TRIQS, {result.density(beta):.4f} from ours")
 
 k = np.linspace(0, 1, 201)
-plt.figure(figsize=(5, 3.2), layout="constrained")
+plt.figure(figsize=(3.4, 2.6), layout="constrained")
 plt.plot(2 * k, result["up"].occupation(k[:, None], beta).real.ravel(), label="result.occupation")
-plt.plot(2 * np.arange(32) / 32, n_k, "o", label="TRIQS's density")
-plt.gca().set(xlabel=r"$k / \pi$", ylabel="$n(k)$", ylim=(0, 1))
-plt.legend()
+plt.plot(2 * np.arange(32) / 32, n_k, "o", markersize=3, label="TRIQS's density")
+plt.gca().set(xlabel=r"$k / \pi$", ylabel="$n(k)$", xlim=(0, 2), ylim=(0, 1.2))
+plt.legend(loc="upper center", frameon=False, fontsize="small")
 plt.savefig("dimer_occupation.png")
 
 # %% [markdown]

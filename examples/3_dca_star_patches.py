@@ -19,24 +19,31 @@ from triqs_liouvillian import DCA, Comparison, compare, interpolate, load, plot,
 # A notebook has no __file__; it is taken to run in examples/.
 HERE = Path(__file__).resolve().parent if "__file__" in globals() else Path.cwd()
 MOTT, DOPED = (HERE.parent / "test" / "data" / f"dca_star_{x}.h5" for x in ("mott", "doped"))
+NAMES = {
+    "none": "no interpolation",
+    "sigma": "self-energy",
+    "cumulant": "cumulant",
+    "liouvillian": "Liouvillian",
+}
 
 # %% [markdown]
 # ## Patches and form factors
 #
 # The star geometry puts the nodal points $(\pm\pi/2, \pm\pi/2)$ in the central patch, apart from
 # the antinodes $(\pi, 0)$ and $(0, \pi)$. Form factors spread a quantity from patches to momenta,
-# $Q(k) = \sum_K \alpha_K(k) \, Q_K$. The canonical ones keep the average over each patch. To do so
-# they must be negative in places.
+# $Q(k) = \sum_K \alpha_K(k) \, Q_K$. The default, "canonical" ones keep the average over each
+# patch. To do so they must be negative in places.
 
 # %%
 lattice = load(MOTT, "lattice")
 star = DCA(lattice, "star")
 
-fig, axes = plt.subplots(1, 4, figsize=(11, 2.8), sharey=True, layout="constrained")
-plot.patches(star, ax=axes[0])
+fig, axes = plt.subplots(1, 4, figsize=(7, 2), sharey=True, layout="constrained")
+plot.patches(star, ax=axes[0]).set_title("patches", fontsize="small")
 plot.form_factors(star, patches=[0, 1, 3], ax=axes[1:])
 for ax in axes:
     ax.label_outer()
+plot.label_panels(axes)
 plt.savefig("star_patches.png")
 
 # %% [markdown]
@@ -66,15 +73,17 @@ mott = interpolations(MOTT)
 print(mott)
 
 in_gap = {name: mott[name].zone_map(quadrant=True, n_k=65).values.max() for name in mott}
-print("largest A(k, 0):", ", ".join(f"{value:.2f} ({name})" for name, value in in_gap.items()))
+print(
+    "largest A(k, 0):", ", ".join(f"{value:.2f} ({NAMES[name]})" for name, value in in_gap.items())
+)
 
-plot.schemes(mott, w_range=(-8, 8), n_k=201)
+plot.schemes(mott, w_range=(-8, 8), n_k=201, energy_unit="t")
 plt.savefig("star_mott.png")
 
 # %% [markdown]
 # Without interpolation the bands jump at the borders, and between M and $\Gamma$ one of them even
 # reaches $\omega = 0$, at the tip of the central patch. The cumulant and the Liouvillian scheme
-# join the pieces and open the gap everywhere, while interpolating $\Sigma$ nearly closes it. Of the
+# join the pieces and open the gap everywhere, while the self-energy scheme nearly closes it. Of the
 # three, only the Liouvillian scheme is causal: the grey spots mark $\mathrm{Im}\,\Sigma > 0$.
 #
 # But look at the densities, which are for one spin. An insulator at half filling must have 0.500,
@@ -87,12 +96,12 @@ plt.savefig("star_mott.png")
 doped = interpolations(DOPED)
 result = doped["liouvillian"]
 
-plot.schemes(doped, "zone_map", n_k=151)
+plot.schemes(doped, "zone_map", n_k=151, energy_unit="t")
 plt.savefig("star_pseudogap.png")
 
 # %% [markdown]
-# The patches themselves say that the nodes are much brighter than the antinodes. Interpolating
-# $\Sigma$ or $M$ loses most of that contrast. The Liouvillian scheme keeps it, as four arcs.
+# The patches themselves say that the nodes are much brighter than the antinodes. The self-energy
+# and cumulant schemes lose most of that contrast. The Liouvillian scheme keeps it, as four arcs.
 #
 # ## Fermi arcs and Luttinger arcs
 #
@@ -114,36 +123,39 @@ Z, kind = contour.Z[quadrant], contour.kind[quadrant]
 Z_node = Z[np.abs(angle - 45).argmin()]
 print(f"Z at the node: {Z_node:.2f}")
 
-fig, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
-plot.contour(result, ax=axes[0])
-for name in ("fermi", "luttinger"):
-    axes[1].plot(angle[kind == name], Z[kind == name], ".", ms=3, label=name.capitalize())
-axes[1].set(xlabel="angle round M (degrees)", ylabel="$Z$", ylim=(-0.5, 1))
-axes[1].legend()
-plot.rays(doped, ax=axes[2]).set_ylim(0, 3.2)
+fig, axes = plt.subplot_mosaic("ab;cc", figsize=(7, 5.8), layout="constrained")
+plot.contour(result, ax=axes["a"])
+for name, color in {"fermi": "#21918c", "luttinger": "C3"}.items():
+    on_arc = kind == name
+    axes["b"].plot(angle[on_arc], Z[on_arc], ".", color=color, ms=3, label=f"{name.title()} arc")
+axes["b"].set(xlabel="angle round M (degrees)", ylabel="$Z$", ylim=(-0.5, 1))
+axes["b"].legend(frameon=False, fontsize="small", markerscale=2)
+plot.rays(doped, energy_unit="t", ax=axes["c"])
+plot.label_panels(list(axes.values()))
 plt.savefig("star_arcs.png")
 
 # %% [markdown]
-# One closed curve is made of four Fermi arcs and four Luttinger arcs. Along a Fermi arc, $Z$ falls
-# from about 0.3 at the node to 0.1. Where the arcs meet, $1/Z$ passes through zero, so the upturn
-# of $Z$ there is no gain of quasiparticle weight. The area inside the curve is not the density:
-# this result does not obey Luttinger's theorem.
+# In (a), one closed curve is made of four Fermi arcs and four Luttinger arcs. Along a Fermi arc
+# (b), $Z$ falls from about 0.3 at the node to 0.1. Where the arcs meet, $1/Z$ passes through zero,
+# so the upturn of $Z$ there is no gain of quasiparticle weight. The area inside the curve is not
+# the density: this result does not obey Luttinger's theorem.
 #
-# On the right is what photoemission would show: the height of $A(k, 0)$ along the Fermi surface.
+# Panel (c) is what photoemission would show: the height of $A(k, 0)$ along the Fermi surface.
 # The Liouvillian curve is the only smooth one with a strong contrast. Its antinode, though, is
 # four times darker than that of the patch from which it came.
 #
 # ## How much depends on $\tau$ and $\Lambda$?
 #
-# A sampled self-energy is expanded in a logarithmic chain, `LogChain`. Level $n$ keeps what lies
-# above a scale $\Omega_n \propto \Lambda^{-n}$ and hands the rest on, and $\tau$ is the sharpness
-# of that split. Any choice gives the patches' self-energies back exactly, but not the same
-# function between them. `stability` makes a small change of the chain, and returns how much the
-# spectrum changes. **Expect a warning here.**
+# For a self-energy on a frequency grid, the continued fraction is built by `LogChain`. Its level
+# $n$ takes the spectral weight above an energy $\Omega_n \propto \Lambda^{-n}$, which starts from
+# $\Omega_\mathrm{max}$, and leaves the rest to the deeper levels. $\tau$ is the sharpness of that
+# split. Any choice gives the patches' self-energies back exactly, but not the same function
+# between them. `stability` shifts the $\Omega_n$ a little, and returns the relative change of the
+# spectrum: zero is best, and above 0.1 it warns. **Expect that warning here.**
 
 # %%
 stability = result.stability(w_max=1)
-print(f"stability for |w| <= 1: {stability:.2f}")
+print(f"relative change for |w| <= 1: {stability:.2f}")
 
 # %% [markdown]
 # So we do as the warning says, and see what survives when the parameters change. The defaults are
@@ -157,7 +169,7 @@ for name, other in scan(result, **values).items():
     contrast[name] = antinode / node
     print(f"{name:13} A at the node {node:.2f}, at the antinode {antinode:.2f}")
 
-plot.scan(result, **values, quadrant=True, n_k=61)
+plot.scan(result, **values, quadrant=True, n_k=61, energy_unit="t")
 plt.savefig("star_scan.png")
 
 # %% [markdown]

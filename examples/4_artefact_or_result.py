@@ -7,7 +7,7 @@
 #
 # The input is CDMFT on a $2 \times 2$ plaquette with eight bath orbitals, at $U = 8t$,
 # $t' = -0.3t$, $t'' = 0.2t$ and a doping of 0.065. The same impurity problem was solved twice: with
-# the solver's default number of Lanczos steps ("rough"), and with many more ("converged").
+# the solver's default number of Lanczos steps, which leaves it unconverged, and with many more.
 
 # %%
 from importlib.resources import files
@@ -16,7 +16,7 @@ from itertools import combinations
 import matplotlib.pyplot as plt
 import numpy as np
 
-from triqs_liouvillian import CDMFT, Gaussian, LogChain, Poles, interpolate, load, plot
+from triqs_liouvillian import CDMFT, Comparison, Gaussian, LogChain, Poles, interpolate, load, plot
 
 ARCHIVE = files("triqs_liouvillian") / "_data" / "plaquette_doped.h5"  # the demo's input
 
@@ -24,16 +24,16 @@ ARCHIVE = files("triqs_liouvillian") / "_data" / "plaquette_doped.h5"  # the dem
 # ## From the poles of $G$ to those of $\Sigma$
 #
 # A solver knows $G$. `Poles.from_green` solves Dyson's equation pole by pole, given the cluster's
-# one-body terms and its bath, and reports the error that it had to make. **The rough run draws a
-# warning**, which is our first hint.
+# one-body terms and its bath, and reports the error that it had to make. **The unconverged run
+# draws a warning**, which is our first hint.
 
 # %%
 sigma = {
-    "rough": Poles.from_green(**load(ARCHIVE, "g_poles_rough")),
+    "unconverged": Poles.from_green(**load(ARCHIVE, "g_poles_rough")),
     "converged": Poles.from_green(**load(ARCHIVE, "g_poles")),
 }
 for run, poles in sigma.items():
-    print(f"{run:10} {len(poles.energies):5} poles, error {poles.error:.0e}")
+    print(f"{run:12} {len(poles.energies):5} poles, error {poles.error:.0e}")
 
 w, eta = np.linspace(-1, 1, 41), 0.1
 
@@ -49,10 +49,11 @@ print(f"for |w| <= 1 they differ by {sigma_distance(*sigma.values()):.1%}")
 #
 # ## First test: change the input
 #
-# We interpolate both in three ways. `Chain`, the default for poles, uses every level of the
-# continued fraction. `LogChain` sorts the spectrum by energy scale, and stops at $\eta$. Both take
-# the link average. The cumulant scheme needs no expansion, and takes the site average, which keeps
-# it causal. **`Chain` warns of faint poles, for both runs.**
+# We interpolate both in three ways. Two are the Liouvillian scheme with the link average, and
+# differ in how they build the continued fraction. `Chain`, the default for poles, is the Lanczos
+# recursion to its last level. `LogChain` gives each level one energy scale, and stops at $\eta$.
+# The third is the cumulant scheme. It needs no continued fraction, and takes the site average,
+# which keeps it causal. **For both runs, `Chain` warns that it depends on poles of tiny weight.**
 
 # %%
 lattice, sites = load(ARCHIVE, "lattice"), load(ARCHIVE, "sites")
@@ -69,15 +70,18 @@ results = {
     for way, options in ways.items()
 }
 
-fig, axes = plt.subplots(2, 3, figsize=(9, 5.6), sharex=True, sharey=True, layout="constrained")
-for column, way in zip(axes.T, ways, strict=True):
-    for ax, run in zip(column, sigma, strict=True):
-        last = way == "cumulant"
-        plot.zone_map(
-            results[way][run], quadrant=True, limits=(0, 0.5), n_k=81, colorbar=last, ax=ax
-        )
-        ax.set_title(f"{way}, {run}")
-        ax.label_outer()
+titles = {
+    "Chain": "Liouvillian, Chain",
+    "LogChain": "Liouvillian, LogChain",
+    "cumulant": "cumulant",
+}
+panels = {f"{titles[way]}\n{run}": results[way][run] for run in sigma for way in ways}
+
+fig, axes = plt.subplots(2, 3, figsize=(7, 4.8), sharex=True, sharey=True, layout="compressed")
+plot.schemes(Comparison(panels), "zone_map", quadrant=True, n_k=81, energy_unit="t", ax=axes)
+for ax in axes.flat:
+    ax.label_outer()
+plot.label_panels(axes)
 plt.savefig("plaquette_maps.png")
 
 k = (np.indices((12, 12)).reshape(2, -1).T + 0.5) / 24  # a quadrant of the zone
@@ -93,22 +97,23 @@ for way, value in moved.items():
     print(f"{way:9} the runs differ by {value:.3f}")
 
 # %% [markdown]
-# At the top left, the arc breaks into pieces, and a bright patch at each antinode looks like a
-# pocket. It would be tempting to report that. But the converged run below looks quite different:
+# In (a), the arc breaks into pieces, and a bright patch at each antinode looks like a
+# pocket. It would be tempting to report that. But the converged run in (d) looks quite different:
 # it is an artefact. The other two columns do not tell the runs apart.
 #
-# The cause is that each level of a chain fixes two more spectral moments. Deep levels thus hang on
-# very weak poles, which a short Lanczos run gets wrong. On the cluster, the levels work together
-# so that those poles stay weak. Once each level has been interpolated by itself, they no longer do.
+# The cause is that each level of a chain fixes two more spectral moments. Deep levels thus depend
+# on poles of tiny weight, which a short Lanczos run gets wrong. On the cluster, the levels work
+# together so that those poles stay weak. Once each level has been interpolated by itself, they no
+# longer do.
 #
 # ## Second test: drop poles that cannot matter
 #
 # Is the converged `Chain` right, then? Its warning says no. For every `Chain` of poles,
-# `interpolate` drops the faintest, which together hold $10^{-6}$ of the weight, and warns if the
+# `interpolate` drops the weakest, which together hold $10^{-6}$ of the weight, and warns if the
 # spectrum moves by more than 10 %. Nearly every solver's poles fail this test.
 #
 # We repeat it by hand for $|\omega| \le 1$, and drop only the poles that hold less than $10^{-10}$
-# of the weight each. No measurement could tell the two self-energies apart. Enough faint poles
+# of the weight each. No measurement could tell the two self-energies apart. Enough weak poles
 # remain that **`Chain` warns again**.
 
 # %%
@@ -131,9 +136,9 @@ for way, options in ways.items():
 # ## Third test: `stability`
 #
 # `LogChain` has parameters of its own. `stability` changes an expansion in a way that ought not to
-# matter, and returns the distance between the two spectra. It shortens a `Chain` or drops its
-# faint poles, and it shifts the energy scales of a `LogChain`. Above 0.1 it warns, **as it does
-# here for both**. We also try `LogChain` with the site average.
+# matter, and returns the relative change of the spectrum, so zero is best. It shortens a `Chain` or
+# drops its weakest poles, and it shifts the energy scales of a `LogChain`. Above 0.1 it warns, **as
+# it does here for both**. We also try `LogChain` with the site average.
 
 # %%
 probed = {way: results[way]["converged"] for way in ("Chain", "LogChain")}
@@ -141,18 +146,19 @@ probed["LogChain, site"] = interpolate(full, site, expansion=LogChain(), **commo
 stability = {}
 for name, result in probed.items():
     stability[name] = result.stability(w_max=1)
-    print(f"{name:15} stability {stability[name]:.2f}")
+    print(f"{name:15} A changes by {stability[name]:.2f}")
 
 # %% [markdown]
-# `LogChain` is free of the solver's faint poles, but with the link average its peaks depend on its
+# `LogChain` does not depend on the weakest poles, but with the link average its peaks depend on its
 # energy scales. The site average, which weakens the dependence on $k$, is ten times steadier.
 # That does not make it right: `stability` says nothing of the error from the cluster's size.
 #
 # ## Broadening after interpolation
 #
-# The Lorentzian tails of $\eta$ fill gaps. With poles there is another way: `Gaussian` keeps the
-# first level of the fraction at each $k$, and broadens the poles of the rest. Here it is at
-# two points near the Fermi surface. It rests on a `Chain`, and so **warns of faint poles** too.
+# The Lorentzian tails of $\eta$ fill gaps. With poles there is another way. At each $k$, `Gaussian`
+# keeps the first level of the continued fraction as it is, and replaces each pole of the remainder
+# by a Gaussian. Here it is at two points near the Fermi surface. It needs a `Chain`, and so
+# **gives the same warning**.
 
 # %%
 fine = np.linspace(-1.5, 1.5, 301)
@@ -161,14 +167,12 @@ curves["Chain, Gaussian"] = interpolate(
     full, link, mu=common["mu"], w=fine, broadening=Gaussian(0.15)
 )
 
-fig, axes = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained")
-for ax, (title, point) in zip(
-    axes, {"node": (0.21, 0.21), "antinode": (0.5, 0.16)}.items(), strict=True
-):
-    for name, result in curves.items():
-        ax.plot(fine, result.edc(point), label=name)
-    ax.set(title=title, xlabel=r"$\omega$", ylabel=r"$A(k, \omega)$", ylim=(0, None))
-axes[0].legend()
+named = {titles.get(way, f"Liouvillian, {way}"): result for way, result in curves.items()}
+
+fig, axes = plt.subplots(1, 2, figsize=(7, 3.2), layout="constrained")
+for ax, point in zip(axes, [("node", (0.21, 0.21)), ("antinode", (0.5, 0.16))], strict=True):
+    plot.edc(Comparison(named), point, w_range=(-1.5, 1.5), energy_unit="t", ax=ax)
+plot.label_panels(axes)
 plt.savefig("plaquette_edc.png")
 
 # %% [markdown]

@@ -22,6 +22,8 @@ from triqs_liouvillian import (
     plot,
 )
 
+NAMES = {"sigma": "self-energy", "green": "Green's function"}
+
 # %% [markdown]
 # ## A model with pockets
 #
@@ -46,8 +48,8 @@ exact = interpolate(LatticeFraction(e=[shifted], t=[Delta]), lattice, **common)
 # %% [markdown]
 # ## Cut to a cluster, and back
 #
-# On a cluster, $e_1$ keeps only the hoppings that fit inside. We interpolate the $2 \times
-# 2$ cluster's self-energy with each scheme. The Liouvillian one takes the link average, while
+# On a cluster, $e_1$ keeps only the hoppings that fit inside. We interpolate the 2x2
+# cluster's self-energy with each scheme. The Liouvillian one takes the link average, while
 # `compare` gives the traditional ones the site average, which keeps them causal. The last panel
 # shows the Liouvillian scheme with the site average too.
 
@@ -65,20 +67,17 @@ def liouvillian(size, average):
 
 results = {
     "exact": exact,
-    **compare(liouvillian(2, "link")),
-    "liouvillian, site": liouvillian(2, "site"),
+    **compare(liouvillian(2, "link"), schemes=["sigma", "cumulant", "green"]),
+    "Liouvillian, link average": liouvillian(2, "link"),
+    "Liouvillian, site average": liouvillian(2, "site"),
 }
+style = {"scale": "log", "energy_unit": "t"}
 
-fig, axes = plt.subplots(2, 3, figsize=(9, 5.6), sharex=True, sharey=True, layout="constrained")
-for ax, (name, result) in zip(axes.flat, results.items(), strict=True):
-    last = ax in axes[:, -1]
-    plot.zone_map(result, quadrant=True, scale="log", limits=(0.03, 3), colorbar=last, ax=ax)
-    ax.set_title(name)
-    ax.label_outer()
+plot.schemes(Comparison(results), "zone_map", quadrant=True, limits=(0.03, 3), **style)
 plt.savefig("pockets_maps.png")
 
 # %% [markdown]
-# The colour scale is logarithmic. The model has a hole pocket round $(\pi/2, \pi/2)$ with a faint
+# The colour scale is logarithmic. The model has a hole pocket round $(\pi/2, \pi/2)$ with a weak
 # back side, and an electron pocket round each antinode. The three traditional schemes turn the hole
 # pocket into one broad arc. So an arc from these schemes is no evidence against a pocket.
 #
@@ -90,15 +89,18 @@ peaks = {}
 for name, result in results.items():
     cut = result.mdc(["G", "M"])
     peaks[name] = 2 * cut.k[find_peaks(cut.values)[0], 0]
-    print(f"{name:18} peaks at k / pi =", ", ".join(f"{x:.2f}" for x in peaks[name]))
+    print(
+        f"{NAMES.get(name, name):26} peaks at k / pi =", ", ".join(f"{x:.2f}" for x in peaks[name])
+    )
 
-plot.mdc(Comparison(results), ["G", "M"], scale="log")
+fig, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
+plot.mdc(Comparison(results), ["G", "M"], ax=ax, **style)
 plt.savefig("pockets_cut.png")
 
 # %% [markdown]
-# The $\Sigma$ and cumulant schemes have one peak. The Green's function scheme has a weak second
+# The self-energy and cumulant schemes have one peak. The Green's function scheme has a weak second
 # one, near the mirror image of the first, because the lattice of clusters folds $k + Q$ onto $k$.
-# On the map it is too faint to close the arc.
+# On the map it is too weak to close the arc, so this scheme only hints at the pocket.
 #
 # ## Why it works
 #
@@ -114,13 +116,15 @@ k = (np.indices((32, 32)).reshape(2, -1).T + 0.5) / 64  # a quadrant of the zone
 A_exact = exact.spectral_function(k)
 
 errors = {}
-for name, result in {**results, "liouvillian, 3x3": liouvillian(3, "link")}.items():
+for name, result in {**results, "Liouvillian, 3x3 cluster": liouvillian(3, "link")}.items():
     errors[name] = np.abs(result.spectral_function(k) - A_exact).sum() / A_exact.sum()
-    print(f"{name:18} distance from the model {errors[name]:.3f}")
+    print(f"{NAMES.get(name, name):26} distance from the model {errors[name]:.3f}")
 
 # %% [markdown]
-# Keep this success in proportion. The model is a fraction of one level with short hoppings, which
-# is just what the scheme assumes, and we cut it by hand rather than solve a cluster. Even so, the
-# plaquette's pocket is too narrow, and with the site average the spectrum as a whole is little
-# closer than the cumulant's. The test shows that the scheme *can* return a pocket. It does not show
-# that a pocket which it returns is real: in tutorial 4, a hint of one was an artefact.
+# So the model comes back exactly from the $3 \times 3$ cluster, and only in outline from the
+# plaquette. Keep this success in proportion. The model is a fraction of one level with short
+# hoppings, which is just what the scheme assumes, and we cut it by hand rather than solve a
+# cluster. Even so, the plaquette's pocket is too narrow, and with the site average the spectrum as
+# a whole is little closer than the cumulant's. The test shows that the scheme *can* return a
+# pocket. It does not show that a pocket which it returns is real: in tutorial 4, a hint of one was
+# an artefact.

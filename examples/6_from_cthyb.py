@@ -7,7 +7,7 @@
 #
 # **No Monte Carlo is run here.** We take the exact poles of the doped plaquette of tutorial 4 to
 # the Matsubara axis at $\beta = 50$, and add noise that grows as $\omega_n^2$, as in a solver.
-# So we know the right answer, and can see what the detour costs.
+# So we know the right answer, and can see what the continuation costs.
 
 # %%
 from importlib.resources import files
@@ -15,11 +15,27 @@ from importlib.resources import files
 import matplotlib.pyplot as plt
 import numpy as np
 
-from triqs_liouvillian import CDMFT, LogChain, Matsubara, Poles, compare, interpolate, load, plot
+from triqs_liouvillian import (
+    CDMFT,
+    Comparison,
+    LogChain,
+    Matsubara,
+    Poles,
+    compare,
+    interpolate,
+    load,
+    plot,
+)
 
 ARCHIVE = files("triqs_liouvillian") / "_data" / "plaquette_doped.h5"  # the demo's input
 lattice, sites, mu, basis = (load(ARCHIVE, key) for key in ("lattice", "sites", "mu", "basis"))
 exact = Poles(**load(ARCHIVE, "sigma_poles"))
+NAMES = {
+    "sigma": "self-energy",
+    "cumulant": "cumulant",
+    "green": "Green's function",
+    "liouvillian": "Liouvillian",
+}
 
 beta = 50.0
 w_n = (2 * np.arange(300) + 1) * np.pi / beta
@@ -38,17 +54,18 @@ cluster = CDMFT(lattice, [(2, 0), (0, 2)], sites=sites, average="link")
 result = interpolate(Sigma_iw, cluster, mu=mu, eta=0.1)
 print(result.report)
 
-plot.continuation(result)
+plot.continuation(result, energy_unit="t")
 plt.savefig("maxent_fit.png")
 
 # %% [markdown]
-# Look at this figure first. The residuals should scatter about zero like noise, with no trend. If
-# no causal function fits the data, a warning says so.
+# Look at this figure first. The residuals in (b) should scatter about zero like noise, with no
+# trend. If no causal function fits the data, a warning says so.
 #
 # ## What to believe
 #
-# We send the exact self-energy down the same road, and compare each scheme with itself. What
-# differs is the cost of the continuation alone.
+# We interpolate the exact self-energy in the same way, and compare each scheme with itself. What
+# differs is the cost of the continuation alone. The distance is $\sum |A - A'| / \sum A'$ over $k$
+# and a window of frequencies.
 
 # %%
 continued = compare(result)
@@ -57,24 +74,23 @@ reference = compare(exact, cluster, mu=mu, eta=0.1, w=result.w, expansion=LogCha
 k = (np.indices((8, 8)).reshape(2, -1).T + 0.5) / 16  # a quadrant of the zone
 windows = {"|w| < 0.05": 0.05, "|w| < 1": 1, "all w": np.inf}
 errors = {}
-print(f"{'distance':12}" + "".join(f"{name:>12}" for name in windows))
+print(f"{'distance':17}" + "".join(f"{name:>12}" for name in windows))
 for scheme in continued:
     A, B = continued[scheme].spectral_function(k), reference[scheme].spectral_function(k)
     parts = [np.abs(result.w) < edge for edge in windows.values()]
     errors[scheme] = [np.abs(A - B)[:, part].sum() / B[:, part].sum() for part in parts]
-    print(f"{scheme:12}" + "".join(f"{error:12.2f}" for error in errors[scheme]))
+    print(f"{NAMES[scheme]:17}" + "".join(f"{error:12.2f}" for error in errors[scheme]))
 
 stability = result.stability(w_max=1)
-print(f"stability for |w| <= 1: {stability:.2f}")
+print(f"change under other fits, for |w| <= 1: {stability:.2f}")
 
 # %%
-fig, axes = plt.subplots(2, 2, figsize=(8, 6.4), layout="constrained")
-for row, (name, results) in zip(
-    axes, {"continued": continued, "exact": reference}.items(), strict=True
-):
-    plot.path(results["liouvillian"], w_range=(-6, 9), limits=(0, 0.5), n_k=201, ax=row[0])
-    plot.zone_map(results["liouvillian"], quadrant=True, limits=(0, 0.8), n_k=81, ax=row[1])
-    row[0].set_title(f"from the {name} self-energy", loc="left")
+both = Comparison({"from exact poles": reference["liouvillian"], "from Matsubara data": result})
+
+fig, axes = plt.subplots(2, 2, figsize=(7, 6), layout="constrained")
+plot.schemes(both, w_range=(-6, 9), n_k=201, energy_unit="t", ax=axes[0])
+plot.schemes(both, "zone_map", quadrant=True, n_k=81, energy_unit="t", ax=axes[1])
+plot.label_panels(axes)
 plt.savefig("maxent_spectra.png")
 
 # %% [markdown]
@@ -84,9 +100,10 @@ plt.savefig("maxent_spectra.png")
 # - **Trust the weight along an arc less than its place.** The traditional schemes work frequency by
 #   frequency, so at $\omega = 0$ they use only what the data know well. The coefficients of the
 #   fraction are integrals over frequency, and carry errors from further out down to $\omega = 0$.
-# - **Ask `stability`.** It continues the data again, with other noise and other reasonable choices.
-#   Here it warns, and rightly: its figure is close to the true cost in the table. It cannot see
-#   structure that no such fit has, so take it for a lower bound.
+# - **Ask `stability`.** It continues the data again, with other noise and other reasonable choices,
+#   and returns the relative change of the spectrum. Here that is above 0.1, so it warns, and
+#   rightly: the change is close to the true cost in the table. It cannot see structure that no
+#   such fit has, so take it for a lower bound.
 #
 # If you know more, say so: `continuation=MaxEnt(moments=S.Sigma_moments)` fixes the tail, and
 # `error` or `runs` the noise.

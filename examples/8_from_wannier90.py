@@ -91,15 +91,17 @@ print(result.report)
 # %% [markdown]
 # ## The spectrum
 #
-# Energies keep the unit of the input, here eV. In this zone M is $(\pi/a, 0, 0)$, X is
-# $(\pi/a, \pi/a, 0)$ and Z is $(0, 0, 2\pi/c)$. Mind that X and M have changed places against the
-# square lattice. The line is the Wannier band.
+# Energies keep the unit of the input, and `energy_unit` writes it on the axes. In this zone M is
+# $(\pi/a, 0, 0)$, X is $(\pi/a, \pi/a, 0)$ and Z is $(0, 0, 2\pi/c)$. Mind that X and M have
+# changed places against the square lattice.
 
 # %%
-ax = plot.path(result, w_range=(-4, 4), n_k=201)
+ax = plot.path(result, w_range=(-4.5, 6), n_k=201, energy_unit="eV")
 path = result.path()
-ax.plot(path.distance, lattice.fourier(path.k).real.ravel(), "w", linewidth=0.7)
-ax.set_ylabel(r"$\omega$ (eV)")
+ax.plot(
+    path.distance, lattice.fourier(path.k).real.ravel(), "c", linewidth=0.8, label="Wannier band"
+)
+ax.legend(loc="upper right", frameon=False, fontsize="small", labelcolor="w", handlelength=1)
 plt.savefig("cuprate_path.png")
 
 # %% [markdown]
@@ -113,13 +115,13 @@ plt.savefig("cuprate_path.png")
 # %%
 filling = result.density(beta=40, kmesh=12)
 in_gap = result.at(0.0).spectral_function(path.k).max()
-print(f"{filling:.3f} electrons a spin; A(k, 0) is at most {in_gap:.3f} / eV")
+print(f"{filling:.3f} electrons per spin; A(k, 0) is at most {in_gap:.3f} / eV")
 
 # %% [markdown]
 # A map at the top of the lower Hubbard band shows where the first holes would go. It covers the
-# plane $k_z = 0$, in units of $\pi$ per Angstrom. That plane repeats only after two zones of the
-# square lattice, because the next layer is shifted.
+# plane $k_z = 0$, and with `length_unit` its axes are in inverse ångström. That plane repeats only
+# after two zones of the square lattice, because the next layer is shifted.
 
 # %%
-plot.zone_map(result, w=-1.2, n_k=121)
+plot.zone_map(result, w=-1.2, n_k=121, energy_unit="eV", length_unit="angstrom")
 plt.savefig("cuprate_map.png")

@@ -11,7 +11,7 @@ from functools import reduce
 import matplotlib.pyplot as plt
 import numpy as np
 
-from triqs_liouvillian import CDMFT, Lattice, LogChain, Poles, interpolate, plot
+from triqs_liouvillian import CDMFT, Comparison, Lattice, LogChain, Poles, interpolate, plot
 
 t, U, mu = 1.0, 12.0, 6.0
 neighbours = [(1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1)]
@@ -32,9 +32,10 @@ clusters = {
     "rhombus": CDMFT(lattice, [(2, 0), (0, 2)], average="link"),
 }
 
-fig, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
+fig, axes = plt.subplots(1, 3, figsize=(7, 2.6), layout="constrained")
 for ax, (name, cluster) in zip(axes, {"without sites": line, **clusters}.items(), strict=True):
-    plot.cluster(cluster, ax=ax).set_title(name)
+    plot.cluster(cluster, ax=ax).set_title(name, fontsize="medium")
+plot.label_panels(axes)
 plt.savefig("triangular_clusters.png")
 
 # %% [markdown]
@@ -45,12 +46,13 @@ plt.savefig("triangular_clusters.png")
 # The triangle has four ground states, over which we average; any one of them would break a
 # symmetry. We use the link average: a triangle holds only one of every three bonds, so the site
 # average would weaken whatever lives on them to a third. We also ask for `LogChain`. The deep
-# levels of the plain chain would close the rhombus's gap, an artefact like that of tutorial 4.
+# levels of `Chain`, the default for poles, would close the rhombus's gap, an artefact like that of
+# tutorial 4.
 
 
 # %%
 def solve(cluster):
-    """The poles of the self-energy, and the electrons a site."""
+    """The poles of the self-energy, and the electrons per site."""
     n = len(cluster.sites)
     h = np.array([[hoppings.get(tuple(b - a), 0) for b in cluster.sites] for a in cluster.sites])
     h = h - mu * np.eye(n)
@@ -72,19 +74,16 @@ results, w = {}, np.linspace(-12, 12, 241)
 for name, cluster in clusters.items():
     sigma, filling = solve(cluster)
     results[name] = interpolate(sigma, cluster, mu=mu, eta=0.3, w=w, expansion=LogChain())
-    print(f"{name:9} {filling:.3f} electrons a site, {len(sigma.energies)} poles")
+    print(f"{name:9} {filling:.3f} electrons per site, {len(sigma.energies)} poles")
 
 # %% [markdown]
 # ## Spectra
 #
-# The package knows the points of the hexagonal zone, and their usual path.
+# The package knows the points of the hexagonal zone, and their usual path. A `Comparison` of any
+# named results puts them on one colour scale.
 
 # %%
-fig, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
-for ax, (name, result) in zip(axes, results.items(), strict=True):
-    plot.path(result, w_range=(-12, 12), n_k=201, limits=(0, 0.6), colorbar=ax is axes[1], ax=ax)
-    ax.set_title(name)
-    ax.label_outer()
+plot.schemes(Comparison(results), w_range=(-12, 12), n_k=201, energy_unit="t")
 plt.savefig("triangular_paths.png")
 
 # %% [markdown]
@@ -103,12 +102,12 @@ k = np.indices((12, 12)).reshape(2, -1).T / 12
 turned = k @ [(1, 1), (-1, 0)]
 
 change = {}
-fig, axes = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
-for ax, (name, result) in zip(axes, results.items(), strict=True):
+for name, result in results.items():
     A = result.spectral_function(k)
     change[name] = np.abs(result.spectral_function(turned) - A).sum() / A.sum()
     print(f"{name:9} a turn by 60 degrees changes the spectrum by {change[name]:.3f}")
-    plot.zone_map(result, w=-4.0, n_k=101, ax=ax).set_title(name)
+
+plot.schemes(Comparison(results), "zone_map", w=-4.0, n_k=101, energy_unit="t")
 plt.savefig("triangular_maps.png")
 
 # %% [markdown]

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import reference
+from models import FAINT
 from triqs_liouvillian import LiouvillianWarning
 
 ROOT = Path(__file__).parents[1]
@@ -66,7 +67,7 @@ def test_after_your_dmft_loop(run):
 
 @pytest.mark.slow
 def test_hubbard_chain(run):
-    t = run(2, ["too faint"])
+    t = run(2, [FAINT])
     errors = {name: np.array(values) for name, values in t.errors.items()}
     assert all((np.diff(values) < 0).all() for values in errors.values())
     assert min(t.in_gap.pop("sigma")) > 1
@@ -111,7 +112,7 @@ def test_dca_star_patches(run):
 
 @pytest.mark.slow
 def test_artefact_or_result(run):
-    faint, unstable = ["too faint"], ["not stable"]
+    faint, unstable = [FAINT], ["not stable"]
     t = run(4, ["Sigma is uncertain", *3 * faint, *2 * unstable, *faint])
     assert t.sigma_distance(*t.sigma.values()) < 0.01
     assert t.moved["Chain"] > 0.4
@@ -130,7 +131,7 @@ def test_artefact_or_result(run):
 
 
 def test_arcs_or_pockets(run):
-    t = run(5)
+    t, link, site = run(5), "Liouvillian, link average", "Liouvillian, site average"
     x, y = np.cos(2 * np.pi * t.k.T)
     xi_q = 2 * (x + y) + 1.2 * x * y - 0.8 * (x**2 + y**2 - 1) + 0.3
     expected = 0.16 / (t.exact.w + 0.1j - xi_q[:, None])
@@ -141,9 +142,9 @@ def test_arcs_or_pockets(run):
         "cumulant": 1,
     }
     assert t.peaks["green"].sum() == pytest.approx(1, abs=0.05)
-    assert np.ptp(t.peaks["liouvillian"]) < np.ptp(t.peaks["exact"])
-    assert t.errors["liouvillian"] < t.errors["liouvillian, site"] < t.errors["cumulant"]
-    assert t.errors["liouvillian, 3x3"] < 1e-10
+    assert np.ptp(t.peaks[link]) < np.ptp(t.peaks["exact"])
+    assert t.errors[link] < t.errors[site] < t.errors["cumulant"]
+    assert t.errors["Liouvillian, 3x3 cluster"] < 1e-10
 
 
 @pytest.mark.slow

@@ -45,6 +45,7 @@ def renew(script: Path) -> None:
     from PIL import Image
 
     plt.switch_backend("Agg")
+    plt.rcParams["savefig.dpi"] = 130  # a page's width of 7 inches then fills the manual's
     namespace = {"__name__": "__main__", "__file__": str(script)}
     cells = [cell.source for cell in _notebook(script).cells if cell.cell_type == "code"]
     start = Path.cwd()
