@@ -58,9 +58,9 @@ def schemes(
         The kind of figure. It takes those of the further arguments that its own function has.
     schemes : list of str, optional
         By default, all that apply.
-    exact : Result or (k, w, values), optional
+    exact : Result or tuple, optional
         A reference, drawn as the first panel or as a thick black curve. Give a result, such as
-        that of a `LatticeFraction`, or a table: `values` (n_k, n_w) of the quantity, at the
+        that of a `LatticeFraction`, or a table ``(k, w, values)`` of shape (n_k, n_w), at the
         reduced momenta `k` and the frequencies `w`. A table serves the views "path" and "edc".
         It is not interpolated: each of its momenta on the path is one column of the panel.
     quantity, points, w, w_range, orbitals, center, normal, quadrant, scale, limits, cmap, n_k
