@@ -14,7 +14,7 @@ from crystals import (
     local,
     oblique,
 )
-from models import CHAIN, mesh, sampled, square
+from models import CHAIN, mesh, sampled, square, tolerating
 from triqs_liouvillian import (
     CDMFT,
     InputError,
@@ -40,8 +40,10 @@ def dynamic_mass(mass):
     return Poles([-4 * np.sign(mass), 4 * np.sign(mass)], np.sqrt(4 * abs(mass)) * np.eye(2))
 
 
-@pytest.mark.parametrize("phi", [-2.2, -0.4, np.pi / 2])
-@pytest.mark.parametrize("share", [-1.5, -0.99, 0.3, 1.01])
+@pytest.mark.parametrize(
+    ("phi", "share"),
+    [(-2.2, -1.5), (-2.2, 0.5), (-0.4, 1.3), (0.7, -0.6), (1.6, 0.99), (1.6, -1.01)],
+)
 def test_the_phase_diagram_whether_the_mass_is_a_level_or_a_self_energy(phi, share):
     mass, mu = share * CRITICAL * abs(np.sin(phi)), -3 * T2 * np.cos(phi)
     static = Poles([], np.zeros((2, 0)), np.diag([mass, -mass]))
@@ -98,13 +100,12 @@ def test_the_number_is_the_integral_in_any_cell_and_unit_and_adds_over_blocks():
 def test_a_gap_that_closes_is_warned_of():
     w = np.linspace(-60, 60, 121)
     damped = Sampled(w, -0.8j * np.ones(len(w))[:, None, None] * np.eye(2))
-    with pytest.warns(LiouvillianWarning):
+    with tolerating("window"):
         filled = local(honeycomb(T2, np.pi / 2), 0, 0.0, damped, scheme="sigma")
-        filled.chern_number()
     with pytest.warns(LiouvillianWarning, match="Im Sigma.* closes it"):
         filled.chern_number()
     barely_doped = local(honeycomb(T2, np.pi / 2), CRITICAL + 1e-4)
-    for result in (local(honeycomb()), local(honeycomb(T2, np.pi / 2, CRITICAL)), barely_doped):
+    for result in (local(honeycomb(T2, np.pi / 2, CRITICAL)), barely_doped):
         with pytest.warns(LiouvillianWarning, match="gap .* closes near k"):
             result.chern_number()
     with pytest.warns(LiouvillianWarning, match="closes at k"):

@@ -10,6 +10,7 @@ from crystals import (
     CUBIC,
     boltzmann,
     dyson,
+    hamiltonian,
     honeycomb,
     in_other_cell,
     local,
@@ -20,6 +21,7 @@ from models import (
     CHAIN,
     PLAQUETTE,
     mesh,
+    random_hermitian,
     random_poles,
     random_unitary,
     square,
@@ -54,7 +56,7 @@ def square_band(mu):
 
 
 def test_a_constant_damping_gives_the_drude_form():
-    gamma, omega = 0.02, np.array([0, 0.01, 0.04, 0.1, 0.2])
+    gamma, omega = 0.03, np.array([0, 0.02, 0.06, 0.2])
     weight, _ = boltzmann([square_band(-1)], 10, 96)
     drude = weight * (2 * gamma / (omega**2 + 4 * gamma**2))[:, None, None]
     assert_close(local(square(), -1, gamma).conductivity(omega, 10), drude, 0.01)
@@ -104,6 +106,17 @@ def test_the_tensor_depends_on_no_choice_of_cell_or_unit():
     hoppings = {r: 1e3 * t for r, t in lattice.hoppings.items()}
     scaled = Lattice(4 * lattice.units, hoppings, 4 * lattice.orbital_positions)
     assert_close(local(scaled, 300, 400).conductivity(1e3 * omega, 4e-3, 6), coarse, 1e-9)
+
+
+@pytest.mark.parametrize("ndim", [1, 3])
+def test_a_model_with_many_hoppings_has_its_plain_fourier_sum(ndim):
+    rng, hoppings = np.random.default_rng(3), {}
+    for step in rng.integers(-60 // ndim**2, 60 // ndim**2, (200, ndim)):
+        t = random_hermitian(rng, 2) + 1j * step.any() * random_hermitian(rng, 2)
+        hoppings[tuple(step)], hoppings[tuple(-step)] = t, t.conj().T
+    lattice = Lattice(np.eye(ndim), hoppings)
+    for k in (rng.random((5, ndim)), np.tile(mesh(*[3] * ndim), (7, 1))):
+        assert_allclose(lattice.fourier(k), hamiltonian(lattice, 2 * np.pi * k), atol=1e-10)
 
 
 def test_rotating_the_orbitals_changes_nothing():

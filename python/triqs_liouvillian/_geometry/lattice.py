@@ -16,6 +16,7 @@ from .._base.errors import DAMAGE, InputError, warn
 from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, ROUNDING, TYPED, within_limit
 from .._base.linalg import dagger, read_only
 from .._kernel.loops import summed
+from .long_series import LongSeries
 
 Hoppings = Mapping[tuple[int, ...], np.ndarray]
 
@@ -23,6 +24,8 @@ Hoppings = Mapping[tuple[int, ...], np.ndarray]
 _NARROW = 1e-4
 #: Hoppings whose second moment is this far from diagonal show oblique axes; noise stays below.
 _OBLIQUE = 50 * TYPED
+#: With so many hoppings, as in a Wannier model, the sines take longer than the sum.
+_MANY = 100
 
 
 class Lattice:
@@ -118,7 +121,14 @@ class Lattice:
 
     def fourier(self, k: ArrayLike) -> np.ndarray:
         """H(k) = sum_R t(R) exp(2 pi i k.R), (n_k, M, M), for reduced `k` (n_k, dimension)."""
-        return fourier_sum(self._hoppings, as_momenta(k, self.ndim), self.n_orbitals)
+        k = as_momenta(k, self.ndim)
+        if len(self._hoppings) < _MANY:
+            return fourier_sum(self._hoppings, k, self.n_orbitals)
+        return self._series(k)
+
+    @cached_property
+    def _series(self) -> LongSeries:
+        return LongSeries(np.array(list(self._hoppings)), np.array(list(self._hoppings.values())))
 
     def __repr__(self) -> str:
         return (

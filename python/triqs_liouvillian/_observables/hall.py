@@ -41,6 +41,7 @@ from .velocity import Crystal, is_local, probes
 _MIXING = 1e-4  # of a matrix: what a Wannier model leaves between bands that a symmetry parts
 _SHIFT = 0.01  # of the distance between nodes, for dSigma/dw
 _INTERBAND = 0.05  # the share of the neglected terms, beyond which a result would be a guess
+_EIGENSTATES = 25  # their time, over that for G
 _CANCELLED = 0.02  # electrons and holes that cancel further need no relative accuracy
 
 
@@ -65,6 +66,8 @@ class Hall(Static):
     doubtful terms, and the interband conductivity.
     """
 
+    caution = 6  # a pole counts whatever its weight
+
     def __init__(self, block: Block, beta: float, ranks: Ranks) -> None:
         super().__init__(block, beta)
         propagator = on_frequencies(block, self.first_panels().nodes)
@@ -75,8 +78,8 @@ class Hall(Static):
         self._pairs = list(combinations_with_replacement(range(block.zone.ndim), 2))
 
     def cost(self, panels: Panels) -> float:
-        derivatives = 2 * self._dressed * self.crystal.lattice.ndim**2
-        return 1 + derivatives if self.basis is not None else 25 + 4 * derivatives
+        sigmas = 1 + self._dressed * (2 * len(self._pairs) + 2)
+        return sigmas * super().cost(panels) + (_EIGENSTATES if self.basis is None else 0)
 
     def on(self, panels: Panels, propagator: Propagator) -> Summand:
         ndim, windows = self.crystal.lattice.ndim, self.windows(panels)

@@ -105,3 +105,9 @@ def known_window(block: Block, what: str) -> tuple[float, float]:
 def on_frequencies(block: Block, w: np.ndarray) -> Propagator:
     """G at the real frequencies `w`, with the block's eta and broadening."""
     return block.at(Frequencies.points(w.ravel())).propagator
+
+
+def effort(block: Block) -> float:
+    """About the time that Sigma_k takes, over that for Dyson's equation and a sum."""
+    levels = block.chain.n_levels if block.chain else 0
+    return levels / 8 + block.propagator.gives_green * block.geometry._n_sites**2 / 4

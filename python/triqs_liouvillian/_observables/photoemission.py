@@ -15,7 +15,7 @@ from .._geometry.lattice import plane_waves
 from .._geometry.positions import SAME_SITE
 from .._geometry.symmetry import integer_box
 from .._schemes.block import Block
-from .panels import THERMAL, Panels, checked_beta, known_window, on_frequencies
+from .panels import THERMAL, Panels, checked_beta, effort, known_window, on_frequencies
 from .velocity import Crystal, check_positions
 
 _REACH, _REACH_IN_K = 6, 4.5  # standard deviations
@@ -131,6 +131,11 @@ class _Spectra:
         if self._beta is not None and low < THERMAL[-1] / self._beta:
             high = min(high, THERMAL[-1] / self._beta)
         self._take(Panels(np.linspace(low, high, 3)))
+
+    def work(self) -> float:
+        """That for one k, in elements of a plain G."""
+        elements = len(self.propagator.z) * self.crystal.lattice.n_orbitals**2
+        return elements * (1 + effort(self.block))
 
     def _fermi(self, w: np.ndarray) -> np.ndarray:
         return np.ones_like(w) if self._beta is None else scipy.special.expit(-self._beta * w)
@@ -278,7 +283,7 @@ class _Neighbourhood:
 
     def work(self, step: float) -> float:
         """About how many elements of G a mean takes, with a weight counting as several."""
-        side, each = 2 * _REACH_IN_K / step, self._spectra.propagator.memory_per_k / 4
+        side, each = 2 * _REACH_IN_K / step, self._spectra.work()
         if side ** len(self._axes) > _MAX_NEIGHBOURS:
             return np.inf
         if self._is_map:

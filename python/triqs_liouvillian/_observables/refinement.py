@@ -21,7 +21,7 @@ from .._geometry.kmesh import Mesh, default_dims
 from .._geometry.symmetry import point_group, reduced_basis
 from .._schemes.block import Block
 from .._schemes.propagator import FunctionOfK, Propagator
-from .panels import ORDER, THERMAL, Panels, known_window, on_frequencies
+from .panels import ORDER, THERMAL, Panels, effort, known_window, on_frequencies
 from .velocity import Crystal, is_local, probes
 from .zone_sum import zone_mean
 
@@ -43,12 +43,12 @@ _PILOT = 400  # momenta on which the panels are tried first
 _LEAST_POINTS = 12  # along an axis with little dispersion
 _NEEDED = 8  # T beyond the photon's energy, where the Fermi function has fallen to 3e-4
 _NO_WIDTH = 1e-10  # of |G|: a smaller imaginary part is rounding
-_IMPORTANT = 1e-5  # a panel with a smaller share needs no finer k mesh
+_IMPORTANT = 1e-4  # a panel with a smaller share needs no finer k mesh
 _NONCAUSAL = 1e-3  # of the spectral weight
 _SYMMETRIC = 1e-4  # what a Wannier model or a typed lattice vector leaves of a symmetry
 #: A point is far from the poles of G if 1 / |G| is so many times its change from point to point,
-#: and so many times its least value. A Sigma that depends on k can hide poles of small weight.
-_FAR, _FAR_IF_NONLOCAL, _TAIL = 2, 20, 10
+#: and so many times its least value.
+_FAR, _TAIL = 2, 10
 
 
 class Integrand(ABC):
@@ -60,6 +60,8 @@ class Integrand(ABC):
     tolerance = 3e-2
     #: How much smaller than usual the batches of k are. Arrays that fit the cache are faster.
     thrift = 16
+    #: How much further from a pole a point counts as far, if Sigma can hide poles of small weight.
+    caution = 2
 
     def __init__(self, block: Block, beta: float) -> None:
         self.block, self.beta, self.crystal = block, beta, Crystal.of(block)
@@ -69,8 +71,8 @@ class Integrand(ABC):
         """The integrals over these `panels`, on whose nodes `propagator` lives."""
 
     def cost(self, panels: Panels) -> float:
-        """The time for one k, in units of that for G."""
-        return 1.0
+        """The time for one k, in units of that for a G that needs only Dyson's equation."""
+        return 1 + effort(self.block)
 
     def scale(self, tensors: np.ndarray) -> np.ndarray:
         """What the error of each element is measured against."""
@@ -128,15 +130,20 @@ class _FrequencyIntegral:
         self.panels = panels
         self._summand: Summand | None = None
         found = on_frequencies(self.integrand.block, panels.nodes)
-        self.propagator = replace(found, scratch=self.integrand.thrift * found.memory_per_k)
+        self.propagator = replace(
+            found,
+            scratch=self.integrand.thrift * found.memory_per_k + len(found.lattice.hoppings),
+        )
         beyond = np.abs(panels.nodes).min(axis=1) - self.integrand.reach
         self._fermi = np.exp(-self.integrand.beta * np.maximum(beyond, 0))
         self._share = self._fermi
 
     def work(self) -> float:
         """That for one k. Where Sigma is not causal the sum may have no limit to spend time on."""
-        elements = ORDER * len(self.panels) * self.propagator.lattice.n_orbitals**2
-        return elements * self.integrand.cost(self.panels) * (16 if self.noncausal else 1)
+        lattice = self.propagator.lattice
+        each = ORDER * len(self.panels) * self.integrand.cost(self.panels)
+        each += len(lattice.hoppings) / 32
+        return each * lattice.n_orbitals**2 * (16 if self.noncausal else 1)
 
     def __call__(self, k: Mesh | np.ndarray, weights: np.ndarray, far: float, most: float) -> _Sums:
         """The sums over `k`, with at `most` this work. Points with 1 / |G| > `far` are not near."""
@@ -150,7 +157,7 @@ class _FrequencyIntegral:
                 break
         for _ in range(_MAX_SPLITS):
             sums = self._sums(k, weights, far)
-            if not self._refine(sums, self._tolerance, most / len(k), slack=3):
+            if not self._refine(sums, self._tolerance, most / len(k), slack=_UNRESOLVED):
                 break
         return sums
 
@@ -344,7 +351,7 @@ def _over_zone(integral: _FrequencyIntegral) -> np.ndarray:
     (k, weights), least = meshes.first(), np.inf
     settled, total, changes = np.zeros(()), np.zeros(()), [np.inf]
     for level in range(_MAX_LEVELS):
-        far = (_FAR if local else _FAR_IF_NONLOCAL) * meshes.spacing(level) + _TAIL * least
+        far = _FAR * (1 if local else integrand.caution) * meshes.spacing(level) + _TAIL * least
         sums = integral(k, weights, far, 2 * _MAX_WORK)
         near, rest = map(meshes.symmetrized, sums.tensors)
         settled, least = settled + rest, sums.least

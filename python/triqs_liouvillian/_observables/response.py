@@ -38,6 +38,7 @@ class Response:
         own, so eta and `broadening` scatter: a width gamma gives a Drude peak with
         1 / tau = 2 gamma. The optical sum rule holds if Sigma is local. If Sigma depends on k it
         need not, since v stays bare. An unfolded result gives the value of its enlarged cell.
+        The dc value is only as good as Im Sigma near w = 0, which Matsubara data hardly fix.
 
         Each block counts once, so double the value of one spin's block. With e = hbar = 1, the unit
         is e^2 / hbar = 2.434e-4 S times the lattice's unit of length to the power 2 - dimension:

@@ -88,7 +88,7 @@ class Optical(Integrand):
 
     def cost(self, panels: Panels) -> float:
         partners = min(2 * len(self.omega), len(panels) / 4)
-        return 1 + partners * self.crystal.lattice.ndim**2 / 100
+        return super().cost(panels) + partners * self.crystal.lattice.ndim**2 / 100
 
     def _pieces(self, panels: Panels) -> list[np.ndarray]:
         """For each stretch on which w and w + O stay in one panel: both, O's index, the weights."""

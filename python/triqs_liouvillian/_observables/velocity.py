@@ -7,7 +7,6 @@ H(k) has no positions in its phases. A field, a photon and a Berry connection se
 which does not depend on the cell to which an orbital is assigned.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -18,9 +17,10 @@ from .._base.errors import warn
 from .._base.limits import ROUNDING
 from .._base.linalg import norm
 from .._geometry.lattice import Lattice, plane_waves
+from .._geometry.long_series import LongSeries
 from .._geometry.positions import are_special, balanced_positions, reduced_positions, tidied
 from .._schemes.block import Block
-from .._schemes.propagator import Propagator
+from .._schemes.propagator import FunctionOfK, Propagator
 from .zone_sum import scattered
 
 _STEP = 5e-5  # in units of 1 / a: rounding then leaves 1e-7 of Sigma in a second difference
@@ -57,17 +57,14 @@ class Crystal:
 
     def velocity(self, k: np.ndarray) -> np.ndarray:
         """``dH~/dk`` without the `phases`, so that it goes with G: (n_k, dimension, M, M)."""
-        steps, t, bonds = self._bonds
-        return np.tensordot(plane_waves(k, steps), 1j * bonds * t[:, None], axes=1)
+        return self._first(k)
 
     def inverse_mass(self, k: np.ndarray) -> np.ndarray:
         """The same for the second derivatives, (n_k, dimension, dimension, M, M)."""
-        steps, t, bonds = self._bonds
-        terms = -bonds[:, None] * bonds[:, :, None] * t[:, None, None]
-        return np.tensordot(plane_waves(k, steps), terms, axes=1)
+        return self._second(k)
 
     def differences(
-        self, function: Callable[[np.ndarray], np.ndarray], k: np.ndarray, at_k: np.ndarray | None
+        self, function: FunctionOfK, k: np.ndarray, at_k: np.ndarray | None
     ) -> tuple[list[np.ndarray], dict[tuple[int, int], np.ndarray]]:
         """The gradient of `function`; given its values `at_k`, also half of its Hessian."""
         steps = _STEP * self.lattice.units.T / (2 * np.pi * self.length)
@@ -85,12 +82,23 @@ class Crystal:
         return gradient, hessian
 
     @cached_property
+    def _first(self) -> FunctionOfK:
+        steps, t, bonds = self._bonds
+        return LongSeries(steps, 1j * bonds * t[:, None])
+
+    @cached_property
+    def _second(self) -> FunctionOfK:
+        steps, t, bonds = self._bonds
+        return LongSeries(steps, -bonds[:, None] * bonds[:, :, None] * t[:, None, None])
+
+    @cached_property
     def _bonds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """R, t(R), and the bonds ``R + r_b - r_a`` as (n_R, dimension, M, M)."""
         lattice, r, m = self.lattice, self.positions, self.lattice.n_orbitals
-        steps = np.reshape(list(lattice.hoppings), (-1, lattice.ndim))
+        hoppings = lattice.hoppings or {(0,) * lattice.ndim: np.zeros((m, m))}
+        steps = np.array(list(hoppings))
         bonds = (steps[:, None, None] + r - r[:, None]) @ lattice.units / self.length
-        t = np.reshape(list(lattice.hoppings.values()), (-1, m, m))
+        t = np.array(list(hoppings.values()))
         return steps, t, np.moveaxis(bonds, -1, 1)
 
 
