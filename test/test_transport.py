@@ -75,7 +75,7 @@ def test_the_sum_rule_holds_for_a_local_self_energy():
     assert (found.sum() - (found[0] + found[-1]) / 2) * x[1] == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.parametrize(("dims", "m"), [((6, 5), 2), ((7,), 5), ((3, 2, 3), 2), ((5, 4), 1)])
+@pytest.mark.parametrize(("dims", "m"), [((6, 5), 2), ((4,), 7), ((3, 2, 3), 2), ((5, 4), 1)])
 def test_the_tensors_equal_a_plain_sum_on_an_oblique_lattice(dims, m):
     rng = np.random.default_rng(m + len(dims))
     lattice, sigma, w = oblique(rng, len(dims), m), random_poles(rng, m, 3), np.arange(-7, 5, 0.04)

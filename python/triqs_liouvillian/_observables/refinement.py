@@ -33,7 +33,7 @@ NO_CONDUCTION = 1e-24
 
 #: The change under a doubling is the error of the coarser mesh. If the one before it was large,
 #: two meshes may agree by accident, and must do so more closely.
-_CONVERGED, _NEARLY, _DOUBTFUL = 3e-3, 5e-2, 1e-2
+_CONVERGED, _NEARLY, _DOUBTFUL = 5e-3, 8e-2, 1e-2
 #: The error of a Gauss rule is below the square of what its polynomial misses. On a mesh that the
 #: user gives, that square must be this small; a warning comes at so many times the `tolerance`.
 _RESOLVED, _UNRESOLVED = 1e-4, 10

@@ -53,7 +53,7 @@ class Response:
             The inverse temperature of the Fermi function f. It does not change Sigma.
         kmesh : MeshBrZone, int or tuple of int, optional
             Its points are n / N, and it is taken unchecked. By default a mesh is doubled until the
-            tensor moves by less than 0.3 %, with a warning if it stays uncertain by over 1 %.
+            tensor moves by less than 0.5 %, with a warning if it stays uncertain by over 1 %.
         """
         with Ranks(comm, progress) as ranks:
             return conductivity(self._states(), omega, beta, kmesh, ranks)

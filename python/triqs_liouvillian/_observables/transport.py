@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy
 from .._base.checks import finite_array
 from .._base.errors import InputError, warn
 from .._base.limits import EXACT, TYPED
-from .._base.linalg import spectrum
+from .._base.linalg import hermitian_part, spectrum
 from .._base.parallel import Ranks
 from .._geometry.kmesh import Mesh, mesh_dims
 from .._schemes.block import Block
@@ -21,7 +22,8 @@ from .velocity import check_positions
 
 _SPAN, _TOGETHER = 8, 256  # frequencies within this ratio, and so many, share their grids
 _MAX_PIECES = 150_000  # of the integrals over one grid, each with a matrix of ORDER^2 numbers
-_SMALL_THERMOPOWER = 0.01  # k_B / e, or 1 microvolt per kelvin: less needs no relative accuracy
+_SMALL_THERMOPOWER = 0.02  # k_B / e: a smaller one needs no relative accuracy
+_FEW = 6  # orbitals, up to which a linear map of matrices is best applied as a matrix itself
 _CUT_OFF = 0.01  # of the conductivity: what may lie beyond the input's window
 
 
@@ -49,23 +51,18 @@ class Static(Integrand):
         windows = np.pi * self.windows(panels)
 
         def summand(k: np.ndarray, weights: np.ndarray, green: np.ndarray) -> np.ndarray:
-            v, (n_k, n_w, m, _) = self.crystal.velocity(k), green.shape
-            if m == 1:
-                squares = (green[..., 0, 0].imag / np.pi) ** 2 @ windows.T * weights[:, None]
-                return np.einsum("kq,ka,kb->qab", squares, v[..., 0, 0].real, v[..., 0, 0].real)
-            # The frequency integral of A_jk A_li is one product of matrices; v does not enter it.
-            a = spectrum(green).reshape(n_k, n_w, m * m)
-            pairs = np.array([a.swapaxes(1, 2) * window @ a for window in windows])
-            pairs = pairs.reshape(len(windows), n_k, m, m, m, m)
-            half = np.einsum("naij,qnjkli->qnakl", v * weights[:, None, None, None], pairs)
-            return np.einsum("qnakl,nbkl->qab", half, v).real
+            a, v = _packed_spectrum(green), self.crystal.velocity(k)
+            if a.shape[-1] == 1:
+                moments = windows @ (a * a)[..., 0].T * weights
+                return _as_tensors(
+                    moments @ _between_velocities(v, np.ones((len(k), 1, 1)))[:, 0, :, 0]
+                )
+            traces = np.einsum(
+                "kwcp,kwp->wc", _between_velocities(v, a), a * weights[:, None, None]
+            )
+            return _as_tensors(windows @ traces)
 
-        def by_matrices(k: np.ndarray, weights: np.ndarray, green: np.ndarray) -> np.ndarray:
-            current = self.crystal.velocity(k)[:, None] @ spectrum(green)[:, :, None]
-            bubble = np.einsum("kwaij,kwbji->kwab", current, current).real
-            return np.tensordot(windows, np.tensordot(weights, bubble, axes=1), axes=1)
-
-        return summand if propagator.lattice.n_orbitals <= 4 else by_matrices
+        return summand
 
     def scale(self, tensors: np.ndarray) -> np.ndarray:
         charge, heat, _ = super().scale(tensors)
@@ -88,7 +85,7 @@ class Optical(Integrand):
 
     def cost(self, panels: Panels) -> float:
         partners = min(2 * len(self.omega), len(panels) / 4)
-        return super().cost(panels) + partners * self.crystal.lattice.ndim**2 / 100
+        return super().cost(panels) + partners * self.crystal.lattice.ndim**2 / 200
 
     def _pieces(self, panels: Panels) -> list[np.ndarray]:
         """For each stretch on which w and w + O stay in one panel: both, O's index, the weights."""
@@ -107,45 +104,68 @@ class Optical(Integrand):
 
     def on(self, panels: Panels, propagator: Propagator) -> Summand:
         lower, upper, index, kernel = self._pieces(panels)
-        ndim, order = self.crystal.lattice.ndim, np.lexsort([upper, lower])
+        order = np.lexsort([upper, lower])
+        kernel = kernel.swapaxes(1, 2).reshape(-1, 1, ORDER**2)
         # Pieces with one lower panel and a run of upper ones need a single product of matrices.
         breaks = (np.diff(lower[order]) > 0) | (np.diff(upper[order]) > 2)
         runs = [
-            (
-                lower[run[0]],
-                upper[run],
-                index[run],
-                kernel[run].swapaxes(1, 2).reshape(-1, 1, ORDER**2),
-            )
+            (lower[run[0]], upper[run], index[run], kernel[run])
             for run in np.split(order, np.flatnonzero(breaks) + 1)
         ]
 
         def summand(k: np.ndarray, weights: np.ndarray, green: np.ndarray) -> np.ndarray:
+            a = _packed_spectrum(green)
             v = self.crystal.velocity(k) * np.sqrt(weights)[:, None, None, None]
-            left, right = (x.reshape(len(panels), ORDER * ndim, -1) for x in _currents(v, green))
-            total = np.zeros((len(self.omega), ndim * ndim))
+            # Only states below the Fermi level absorb, and only those above it are reached.
+            first, last = upper.min(), lower.max()
+            vav = _between_velocities(v, a[:, : (last + 1) * ORDER])
+            n = vav.shape[2]
+            below = vav.transpose(1, 2, 0, 3).reshape(last + 1, ORDER * n, -1)
+            above = a[:, first * ORDER :].swapaxes(0, 1).reshape(-1, below.shape[-1])
+            total = np.zeros((len(self.omega), n))
             for own, others, place, matrices in runs:
-                traces = right[others[0] : others[-1] + 1].reshape(-1, left.shape[-1]) @ left[own].T
-                traces = traces.reshape(-1, ORDER, ndim, ORDER, ndim).swapaxes(2, 3)
-                traces = traces.reshape(-1, ORDER**2, ndim * ndim)[others - others[0]]
-                np.add.at(total, place, (matrices @ traces)[:, 0])
-            return total.reshape(-1, ndim, ndim)
+                rows = slice((others[0] - first) * ORDER, (others[-1] + 1 - first) * ORDER)
+                traces = (above[rows] @ below[own].T).reshape(-1, ORDER**2, n)
+                np.add.at(total, place, (matrices @ traces[others - others[0]])[:, 0])
+            return _as_tensors(total)
 
         return summand
 
 
-def _currents(v: np.ndarray, green: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """v A and A v as real arrays (n_w, dimension, ...), whose dot product is Re tr[v A v A]."""
-    n_k, n_w, m, _ = green.shape
-    if m == 1:
-        a = np.ascontiguousarray(green[..., 0, 0].imag.T) / -np.pi
-        both = a[:, None] * np.ascontiguousarray(v[..., 0, 0].real.T)
-        return both, both
-    a = spectrum(green).reshape(n_k, 1, n_w * m, m)
-    right = (a @ v).reshape(n_k, -1, n_w, m, m).transpose(2, 1, 3, 4, 0)
-    right = np.ascontiguousarray(right)
-    left = np.conjugate(right.swapaxes(2, 3), order="C")
-    return left.view(float), right.view(float)
+def _packed(hermitian: np.ndarray) -> np.ndarray:
+    """Re + Im as real vectors (..., M^2). Their dot product is the trace of the matrices' own."""
+    return np.asarray((hermitian.real + hermitian.imag).reshape(*hermitian.shape[:-2], -1))
+
+
+def _packed_spectrum(green: np.ndarray) -> np.ndarray:
+    """A, (n_k, n_w, M^2)."""
+    if (m := green.shape[-1]) > _FEW:
+        return _packed(spectrum(green))
+    # One product with the images of the unit matrices is faster than so many tiny transposes.
+    images = _packed(spectrum(np.eye(2 * m * m).view(complex).reshape(-1, m, m)))
+    numbers = np.ascontiguousarray(green).view(float).reshape(-1, 2 * m * m)
+    return np.asarray((numbers @ images).reshape(*green.shape[:2], -1))
+
+
+def _between_velocities(v: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """``(v_i A v_j + v_j A v_i) / 2`` for i <= j, packed like `a`: (n_k, n_w, n_pairs, M^2)."""
+    (n_k, ndim, m, _), n_w = v.shape, a.shape[1]
+    if m <= _FEW and n_w > m * m:
+        images = _between_velocities(v, np.broadcast_to(np.eye(m * m), (n_k, m * m, m * m)))
+        images = images.reshape(n_k, m * m, -1)
+        return np.asarray((a @ images if m > 1 else a * images).reshape(n_k, n_w, -1, m * m))
+    matrices = hermitian_part((1 + 1j) * a.reshape(n_k, n_w, m, m))
+    left = [v[:, i, None] @ matrices for i in range(ndim)]
+    products = [left[i] @ v[:, j, None] for i, j in zip(*np.triu_indices(ndim), strict=True)]
+    return _packed(hermitian_part(np.stack(products, axis=2)))
+
+
+def _as_tensors(pairs: np.ndarray) -> np.ndarray:
+    """Symmetric tensors from their elements i <= j, (n, n_pairs)."""
+    ndim = isqrt(2 * pairs.shape[1])
+    tensors, (i, j) = np.empty((len(pairs), ndim, ndim)), np.triu_indices(ndim)
+    tensors[:, i, j] = tensors[:, j, i] = pairs
+    return tensors
 
 
 def prepared(
