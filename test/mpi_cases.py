@@ -21,11 +21,13 @@ def values(result, **options):
         "conductivity": metal.conductivity([0, 0.5], 5, **options)[:, 0, 0],
         "Hall": metal.hall_coefficient(5, (5, 4), **options),
         "thermopower": metal.thermopower(5, 6, **options).diagonal(),
-        "Chern": local(honeycomb(0.1, 1.5, 0.4)).chern_number(**options),
+        "Chern": local(honeycomb(0.1, 1.5, 0.1)).chern_number(**options),
         "Luttinger": metal.luttinger_count(12, **options),
+        "contour": metal.contour(8, **options).area,
         "mu": metal.chemical_potential(0.3, 5, kmesh=6, **options),
         "Hartree-Fock": metal.hartree_fock({(0, 0): 1}, 5, kmesh=4, **options).green(k),
         "stability": metal.stability(**options),
+        "stability by k": metal.stability_by_k(k, **options),
     }
 
 

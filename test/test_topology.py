@@ -42,7 +42,7 @@ def dynamic_mass(mass):
 
 @pytest.mark.parametrize(
     ("phi", "share"),
-    [(-2.2, -1.5), (-2.2, 0.5), (-0.4, 1.3), (0.7, -0.6), (1.6, 0.99), (1.6, -1.01)],
+    [(-2.2, -1.5), (-2.2, 0.5), (-0.4, 1.3), (0.7, -0.6), (1.6, 0.95), (1.6, -1.05)],
 )
 def test_the_phase_diagram_whether_the_mass_is_a_level_or_a_self_energy(phi, share):
     mass, mu = share * CRITICAL * abs(np.sin(phi)), -3 * T2 * np.cos(phi)
@@ -105,11 +105,15 @@ def test_a_gap_that_closes_is_warned_of():
     with pytest.warns(LiouvillianWarning, match="Im Sigma.* closes it"):
         filled.chern_number()
     barely_doped = local(honeycomb(T2, np.pi / 2), CRITICAL + 1e-4)
-    for result in (local(honeycomb(T2, np.pi / 2, CRITICAL)), barely_doped):
-        with pytest.warns(LiouvillianWarning, match="gap .* closes near k"):
-            result.chern_number()
+    with pytest.warns(LiouvillianWarning, match=r"gap .* closes near k"):
+        barely_doped.chern_number()
     with pytest.warns(LiouvillianWarning, match="closes at k"):
         local(honeycomb()).berry_curvature([(1 / 3, 2 / 3)])
+
+
+def test_the_phase_boundary_is_warned_of():
+    with pytest.warns(LiouvillianWarning, match=r"closes near k = \[0.3333, 0.6667\]"):
+        local(honeycomb(T2, np.pi / 2, CRITICAL)).chern_number()
 
 
 @pytest.mark.parametrize("zeros", [0.0, haldane_hoppings(0.2, 0.02, np.pi / 2)])

@@ -91,15 +91,16 @@ def test_the_tensors_equal_a_plain_sum_on_an_oblique_lattice(dims, m):
 def test_the_tensor_depends_on_no_choice_of_cell_or_unit():
     rng = np.random.default_rng(4)
     lattice, omega = oblique(rng), np.array([0, 0.9])
-    expected = local(lattice, 0.3, 0.8).conductivity(omega, 3, 24)
+    coarse = local(lattice, 0.3, 0.4).conductivity(omega, 4, 6)
     other = in_other_cell(lattice, np.array([(1, 0), (3, -1)]), [(0, 0), (2, -1)])
-    assert_close(local(other, 0.3, 0.8).conductivity(omega, 3), expected, 1e-3)
+    assert_close(local(other, 0.3, 0.4).conductivity(omega, 4, 6), coarse, 1e-5)
+    fine = local(lattice, 0.3, 0.8).conductivity(0, 3, 24)
+    assert_close(local(other, 0.3, 0.8).conductivity(0, 3), fine, 1e-3)
 
     bare, reduced = Lattice(lattice.units, lattice.hoppings), np.linalg.inv(lattice.units)
     positions = lattice.orbital_positions[:, :2] @ reduced
     cluster = CDMFT(bare, [(2, 0), (0, 1)], cell=[(2, 0), (0, 1)], positions=positions)
     enlarged = interpolate(Poles([], np.zeros((4, 0))), cluster, mu=0.3, eta=0.4, w=[0.0])
-    coarse = local(lattice, 0.3, 0.4).conductivity(omega, 4, 6)
     assert_close(enlarged.conductivity(omega, 4, (3, 6)), coarse, 1e-5)
     assert_close(enlarged.unfolded().conductivity(omega, 4, 6), coarse, 1e-5)
 
@@ -219,7 +220,7 @@ def test_the_pockets_of_an_antiferromagnet_count_the_doping():
     result = neel(gap, 0.04, mu)
     with pytest.raises(InputError, match=r"interband.*unfolded"):
         result.hall_coefficient(beta)
-    found = result.unfolded().hall_coefficient(beta)
+    found = result.unfolded().hall_coefficient(beta, 26)
     assert 1 / found == pytest.approx(doping, rel=0.05)
     with pytest.raises(InputError, match="not much wider"):
         neel(0.2, 0.2, -1).unfolded().hall_coefficient(5, 12)
@@ -252,14 +253,13 @@ def test_blocks_and_bands_that_do_not_mix_add_their_currents():
     blocks = interpolate(sigma, ONE_SITE, mu=0, eta=eta, w=[0.0])
     weight, hall = boltzmann([square_band(-level) for level in levels.values()], beta, 48)
     assert_close(blocks.conductivity(0, beta), weight[None] / (2 * eta), 3e-3)
-    found = blocks.hall_coefficient(beta)
-    assert found == pytest.approx(hall, rel=0.01)
+    assert blocks.hall_coefficient(beta) == pytest.approx(hall, rel=0.01)
 
     u = random_unitary(np.random.default_rng(8), 2)
     both = Lattice(np.eye(2), {r: t * np.eye(2) for r, t in square_hoppings(1).items()})
     static = Poles([], np.zeros((2, 0)), u @ np.diag(list(levels.values())) @ u.conj().T)
     joined = local(both, 0, eta, static)
-    assert joined.hall_coefficient(beta) == pytest.approx(found, rel=3e-3)
+    assert joined.hall_coefficient(beta, 8) == pytest.approx(blocks.hall_coefficient(beta, 8), 1e-4)
     assert_close(joined.thermopower(beta, 8), blocks.thermopower(beta, 8), 1e-4)
 
 
@@ -271,7 +271,8 @@ def test_the_hall_coefficient_depends_on_no_choice_of_cell():
     stack = Lattice(np.diag([1, 1, 3]), {(*r, 0): t for r, t in square_hoppings(1, -0.3).items()})
     layers = local(stack, -1, 0.2)
     assert layers.hall_coefficient(5, (12, 12, 1)) == pytest.approx(3 * expected, rel=1e-9)
-    assert layers.hall_coefficient(5) == pytest.approx(3 * expected, rel=0.2)
+    plane = local(square(1, -0.3), -1, 0.2)
+    assert layers.hall_coefficient(5) == pytest.approx(3 * plane.hall_coefficient(5), rel=1e-3)
 
 
 def test_the_mesh_that_refines_itself_agrees_with_a_fine_one_in_space():

@@ -262,6 +262,7 @@ class Result(Response):
         center: Any = "G",
         normal: ArrayLike | None = None,
         step: float | None = None,
+        comm: Any = None,
     ) -> Contour:
         """Where Re G(k, w = 0) changes sign, split into Fermi and Luttinger arcs.
 
@@ -292,7 +293,8 @@ class Result(Response):
                 "a consensus has two peaks where its members disagree, so Z and the kind of an arc "
                 "may belong to neither; read them from one of its `members()`"
             )
-        return fermi_surface.contour(self._block, kmesh, center, normal, step)
+        with Ranks(comm) as ranks:
+            return fermi_surface.contour(self._block, kmesh, center, normal, step, ranks)
 
     def luttinger_count(self, kmesh: Any = None, *, comm: Any = None) -> float:
         """The share of the zone where Re G(k, 0) > 0, summed over bands; see `contour`.
@@ -477,9 +479,12 @@ class Result(Response):
         with Ranks(comm) as ranks:
             return stability([self._block], w_max, ranks)
 
-    def stability_by_k(self, k: ArrayLike, w_max: float | None = None) -> np.ndarray:
+    def stability_by_k(
+        self, k: ArrayLike, w_max: float | None = None, *, comm: Any = None
+    ) -> np.ndarray:
         """`stability` resolved in k, (n_k,), in units of the mean weight at these k."""
-        return stability_by_k(self._block, self._momenta(k), w_max)
+        with Ranks(comm) as ranks:
+            return stability_by_k(self._block, self._momenta(k), w_max, ranks)
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
         return stored.to_tree(self._block)

@@ -203,7 +203,9 @@ def count_positive(block: Block, k: np.ndarray) -> np.ndarray:
     return (_signs(_at(block, [0.0]), block.energy_scale, k) > 0).sum(axis=1)
 
 
-def contour(block: Block, kmesh: Any, center: Any, normal: Any, step: Any) -> Contour:
+def contour(
+    block: Block, kmesh: Any, center: Any, normal: Any, step: Any, ranks: Ranks = ALONE
+) -> Contour:
     """The contour in the zone, or in 3D in the plane through `center`."""
     propagator = _at(block, [0.0])
     if propagator.lattice.ndim == 1 and normal is None:
@@ -216,7 +218,8 @@ def contour(block: Block, kmesh: Any, center: Any, normal: Any, step: Any) -> Co
 
     arcs: list[Arc] = []
     area, lost = 0.0, False
-    for band, region in enumerate(_regions(block, propagator, origin, periods, kmesh, _HALVINGS)):
+    regions = _regions(block, propagator, origin, periods, kmesh, _HALVINGS, ranks)
+    for band, region in enumerate(regions):
         area += region.volume()
         if not len(region.inner):
             continue

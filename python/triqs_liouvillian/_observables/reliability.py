@@ -59,9 +59,11 @@ def stability(
     return worst
 
 
-def stability_by_k(block: Block, k: np.ndarray, w_max: float | None) -> np.ndarray:
+def stability_by_k(
+    block: Block, k: np.ndarray, w_max: float | None, ranks: Ranks = ALONE
+) -> np.ndarray:
     """The largest distance over probes at each of `k`, with the mean weight of these k as unit."""
-    change, weight = _changes(block, k, w_max, ALONE)
+    change, weight = _changes(block, k, w_max, ranks)
     return change.max(axis=0) / weight.mean()
 
 
