@@ -39,7 +39,8 @@ _CONVERGED, _NEARLY, _DOUBTFUL = 5e-3, 8e-2, 1e-2
 _RESOLVED, _UNRESOLVED = 1e-4, 10
 _MAX_POINTS, _MAX_WORK, _MAX_LEVELS = 1_500_000, 3e8, 16  # work: elements of G on one mesh
 _MAX_SPLITS = 24
-_PILOT = 400  # momenta on which the panels are tried first
+_PILOT = 300  # momenta on which the panels are tried first,
+_SETTLED = 1.15  # until a mesh multiplies their number by less than this
 _LEAST_POINTS = 12  # along an axis with little dispersion
 _NEEDED = 8  # T beyond the photon's energy, where the Fermi function has fallen to 3e-4
 _NO_WIDTH = 1e-10  # of |G|: a smaller imaginary part is rounding
@@ -123,7 +124,7 @@ class _FrequencyIntegral:
 
     def __init__(self, integrand: Integrand, ranks: Ranks, label: str, tolerance: float) -> None:
         self.integrand, self.ranks, self.label, self._tolerance = integrand, ranks, label, tolerance
-        self.error, self.noncausal = 0.0, False
+        self.error, self.noncausal, self._settled = 0.0, False, False
         self._take(integrand.first_panels())
 
     def _take(self, panels: Panels) -> None:
@@ -151,14 +152,16 @@ class _FrequencyIntegral:
         picks = np.unique((np.arange(_PILOT) * np.sqrt(2) % 1 * len(k)).astype(int))
         picks = picks if len(k) > _PILOT else np.arange(len(k))
         pilot = k.points(picks) if isinstance(k, Mesh) else k[picks]
-        for _ in range(_MAX_SPLITS):
+        before = len(self.panels)
+        for _ in range(0 if self._settled else _MAX_SPLITS):
             sums = self._sums(pilot, weights[picks], None)
-            if not self._refine(sums, self._tolerance / 2, most / len(k)):
+            if not self._refine(sums, self._tolerance / 2, most / len(k), slack=2):
                 break
         for _ in range(_MAX_SPLITS):
             sums = self._sums(k, weights, far)
             if not self._refine(sums, self._tolerance, most / len(k), slack=_UNRESOLVED):
                 break
+        self._settled = len(self.panels) < _SETTLED * before
         return sums
 
     def _sums(self, k: Mesh | np.ndarray, weights: np.ndarray, far: float | None) -> _Sums:
