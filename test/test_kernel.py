@@ -1,4 +1,4 @@
-"""Each compiled kernel against a slow, plain answer."""
+"""Each kernel, compiled and in NumPy, against an independent answer and against its twin."""
 
 import multiprocessing
 import os
@@ -22,15 +22,33 @@ from models import (
 from triqs_liouvillian import CDMFT, DCA, Gaussian, InputError, Poles, interpolate
 from triqs_liouvillian._base import parallel as threads
 from triqs_liouvillian._expansion.lanczos import block_lanczos, broadened_poles
+from triqs_liouvillian._kernel import compiled, dispatch
+from triqs_liouvillian._kernel.band import banded
 from triqs_liouvillian._kernel.convolution import GaussianConvolution
 from triqs_liouvillian._kernel.loops import (
+    beyond_faces,
     continued_fraction,
+    fourier_series,
+    harmonic_waves,
     projected_resolvent,
     resolvent,
     summed,
 )
 
 seeds = st.integers(0, 10**6)
+
+
+@pytest.fixture(scope="module", autouse=True, params=["compiled", "numpy"])
+def engine(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dispatch, "failures", ["switched off"] * (request.param == "numpy"))
+        yield request.param
+
+
+def twins(kernel, *arguments, **options):
+    """The compiled kernel's values, and those of its form in NumPy."""
+    forms = getattr(compiled, kernel.__name__), kernel.__wrapped__
+    return [form(*map(np.copy, arguments), **options) for form in forms]
 
 
 def random_complex(rng, *shape):
@@ -105,6 +123,66 @@ def test_kernel_keeps_its_digits_down_a_falling_chain(m, unit):
     assert (error < 1e-11 * np.linalg.norm(x, axis=(1, 2))).all()
 
 
+@pytest.mark.parametrize("n_k, n_z", [(1, 41), (21, 1), (19, 23)])
+@pytest.mark.parametrize("n_fast, n_harmonics", [(0, 0), (1, 2), (70, 3), (150, 4), (150, 7)])
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+def test_a_long_chain_keeps_twelve_digits_in_any_unit(n_k, n_z, n_fast, n_harmonics, unit):
+    """Against extended precision, on a chain that falls to 1e-9, from its bottom to far above."""
+    rng = np.random.default_rng(12)
+    scales = unit * np.geomspace(1, 1e-9, 150)[:, None, None]
+    e, t = 0.1 * rng.normal(size=(3, 150, 1, 1)) * scales, (1 + rng.random((3, 150, 1, 1))) * scales
+    z = unit * np.geomspace(1e-10, 1e7, n_z) * (1 + 0.3j)
+    fast = (rng.normal(size=(n_fast, n_harmonics, n_z, 1, 1)) - 1j) / 30
+    fast *= scales[150 - n_fast :, None, None]
+    mixing, weights = rng.random((n_k, 3)), np.maximum(rng.normal(size=(n_k, n_harmonics)), 0)
+    found = continued_fraction(z, e, t, fast, weights, mixing=mixing)[..., 0, 0]
+    x, modes = np.zeros((n_k, n_z), dtype=np.clongdouble), list(fast[..., 0, 0])
+    for n in reversed(range(150)):
+        x += weights @ modes.pop() if modes else 0
+        x = (mixing @ t[:, n, 0]) ** 2 / (z - mixing @ e[:, n, 0] - x)
+    assert_allclose(found, x, rtol=1e-12)
+    assert found.imag.max() < 0
+
+
+@given(seeds, st.integers(1, 3), st.integers(0, 40), st.integers(0, 40))
+def test_plane_waves_are_exact_to_rounding(seed, ndim, n_k, n_vectors):
+    rng = np.random.default_rng(seed)
+    k = np.vstack([rng.integers(-(2**20), 2**20, (n_k, ndim)) / 2**19, np.eye(ndim) / 8])
+    vectors = rng.integers(-4, 5, (n_vectors, ndim)) * rng.choice([1, 5])
+    waves = np.exp(2j * np.pi * ((k @ vectors.T + 0.5) % 1 - 0.5))
+    exact = np.hstack([np.ones((len(k), 1)), waves.real, waves.imag])
+    assert_allclose(harmonic_waves(k, vectors), exact, 0, 3e-15)
+    for table in (random_complex(rng, exact.shape[1], n) for n in (1, 3)):
+        assert_allclose(fourier_series(k, vectors, table), exact @ table, 0, 1e-13)
+
+
+def test_distance_to_a_periodic_interval():
+    k = np.linspace(-2, 2, 37)[:, None]
+    faces = np.array([[[1, 0.1], [-1, 0.1]], [[1, 0.7], [-1, -0.3]]])
+    found = beyond_faces(k, np.array([[0.0], [0.5]]), faces, np.arange(2))
+    apart = np.abs((k.T - [[0], [0.5]] + 0.5) % 1 - 0.5)
+    assert_allclose(found, np.maximum(apart - [[0.1], [0.2]], 0), atol=1e-15)
+
+
+@given(seeds, st.integers(1, 3), st.sampled_from([(2, 30), (30, 1), (17, 19)]), st.integers(0, 5))
+def test_the_two_forms_agree(seed, m, shape, n_fast):
+    rng, (n_k, n_z) = np.random.default_rng(seed), shape
+    e, t = np.reshape([random_hermitian(rng, m) for _ in range(24)], (2, 3, 4, m, m))
+    z, sigma = (
+        rng.normal(size=n_z) + 0.3j,
+        0.1 * random_complex(rng, n_k, n_z, m, m) - 1j * np.eye(m),
+    )
+    fast = 0.1 * random_complex(rng, n_fast, 2, n_z, m, m) - 1j * np.eye(m)
+    options = {"static": e[:, 0], "end": sigma, "mixing": rng.random((n_k, 3))}
+    poles = np.sort(rng.normal(size=20)), random_complex(rng, m, 20) * (rng.random(20) < 0.9)
+    for ours, plain in [
+        twins(continued_fraction, z, e, t, fast, rng.random((n_k, 2)), **options),
+        twins(resolvent, z[:, None, None] * np.eye(m), e[0, 0], sigma),
+        twins(banded, *poles),
+    ]:
+        assert_allclose(ours, plain, rtol=0, atol=1e-12 * np.abs(plain).max())
+
+
 @pytest.mark.parametrize("m", [1, 2])
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 def test_an_undamped_level_on_resonance_cuts_off_the_one_above(m, unit):
@@ -115,11 +193,11 @@ def test_an_undamped_level_on_resonance_cuts_off_the_one_above(m, unit):
 
 @pytest.mark.parametrize("m", [1, 2])
 def test_nan_spreads_to_its_own_points_and_no_others(m):
-    e, t = np.ones((2, 6, 3, 1, 1)) * np.eye(m)
-    z = np.arange(10) + 1j
-    e[2, 1], z[7] = np.nan, np.nan
+    e, t = np.ones((2, 1, 3, 1, 1)) * np.eye(m)
+    z, mixing = np.arange(10) + 1j, np.ones((6, 1))
+    mixing[2], z[7] = np.nan, np.nan
     expected = (np.arange(6) == 2)[:, None] | (np.arange(10) == 7)
-    sigma = plain_fraction(z, e, t)
+    sigma = continued_fraction(z, e, t, np.zeros(0), np.zeros((6, 0)), mixing=mixing)
     assert_array_equal(np.isnan(sigma).any(axis=(2, 3)), expected)
     assert_array_equal(np.isnan(resolvent(np.eye(m), 0, sigma)).any(axis=(2, 3)), expected)
 

@@ -400,7 +400,13 @@ def test_frequencies_between_the_samples():
 
 def test_the_report_reads_well():
     text = str(default_result("chain_2").report)
-    for line in ("levels", "static part", "rebuilt", "Kramers-Kronig", "non-causal weight"):
+    for line in (
+        "levels",
+        "static part",
+        "reconstruction error",
+        "Kramers-Kronig",
+        "non-causal weight",
+    ):
         assert line in text
 
 

@@ -12,23 +12,25 @@ import pytest
 import triqs_liouvillian
 
 SCRIPT = """
-import json, sys
-import numpy as np
+import json, sys, warnings
+exec(sys.argv[2])
 import triqs_liouvillian as tl
 
-loaded = [name for name in ("matplotlib", "mpi4py", "triqs") if name in sys.modules]
+heavy = "matplotlib", "mpi4py", "triqs", "numba", "scipy.linalg", "scipy.sparse", "scipy.fft"
+loaded = [name for name in heavy if sys.modules.get(name)]
 cluster = tl.CDMFT(tl.Lattice([(1,)], {(1,): -1, (-1,): -1}), [(1,)])
 sigma = tl.Poles([1.0], [[2.0]])
-result = tl.interpolate(sigma, cluster, mu=0, eta=1, w=[0.0], scheme=sys.argv[1])
-green = result.green([[0.25]]).item()
-kernels = {
-    name: value.stats
-    for key, module in list(sys.modules.items()) if key.startswith("triqs_liouvillian._kernel")
-    for name, value in vars(module).items() if hasattr(value, "py_func")
-}
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always", tl.LiouvillianWarning)
+    result = tl.interpolate(sigma, cluster, mu=0, eta=1, w=[0.0], scheme=sys.argv[1])
+    green = result.green([[0.25]]).item()
+compiler = sys.modules.get("triqs_liouvillian._kernel.compiled.compiler")
+kernels = {name: getattr(kernel, "stats", None) for name, kernel in getattr(compiler, "KERNELS", {}).items()}
+kernels = {name: stats for name, stats in kernels.items() if stats}
 print(json.dumps({
     "file": tl.__file__,
     "loaded": loaded,
+    "warnings": [str(w.message) for w in caught if w.category is tl.LiouvillianWarning],
     "error": abs(green - 1 / (1j - 4 / (1j - 1))),
     "compiled": sorted(name for name, stats in kernels.items() if stats.cache_misses),
     "cached": sorted(name for name, stats in kernels.items() if stats.cache_hits),
@@ -43,7 +45,7 @@ def site(tmp_path):
     return tmp_path
 
 
-def run(site, scheme):
+def run(site, scheme, first="", n_warnings=0):
     """With a home directory in which nothing can be made."""
     home = site / "home"
     home.touch()
@@ -51,27 +53,45 @@ def run(site, scheme):
     env |= {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
     env["PYTHONPATH"] = os.pathsep.join([str(site), *sys.path])
     done = subprocess.run(
-        [sys.executable, "-c", SCRIPT, scheme], env=env, cwd=site, capture_output=True, text=True
+        [sys.executable, "-c", SCRIPT, scheme, first],
+        env=env,
+        cwd=site,
+        capture_output=True,
+        text=True,
     )
     assert (done.returncode, done.stderr) == (0, "")
     seen = json.loads(done.stdout)
     assert site.resolve() in Path(seen["file"]).resolve().parents
     assert seen["error"] < 1e-14
+    assert len(seen["warnings"]) == n_warnings
     return seen
 
 
 def test_only_what_is_used_is_compiled_and_only_once(site):
-    first, second = run(site, "liouvillian"), run(site, "liouvillian")
+    first, second = run(site, "sigma"), run(site, "sigma")
     assert first["loaded"] == []
-    assert "_scalar_fraction" in first["compiled"]
-    unused = {"_matrix_fraction", "_matrix_resolvent", "_projected_resolvent", "_convolve", "solve"}
-    assert not unused & set(first["compiled"])
-    assert second["compiled"] == []
-    assert "_scalar_fraction" in second["cached"]
+    assert {name.split("_")[0] for name in first["compiled"]} == {"series", "resolvent"}
+    assert (second["compiled"], second["cached"]) == ([], first["compiled"])
+    with (site / "triqs_liouvillian" / "_kernel" / "compiled" / "lanes.py").open("a") as file:
+        file.write("# edited\n")
+    assert run(site, "sigma")["compiled"] == first["compiled"]
 
 
 def test_it_works_where_no_cache_can_be_written(site):
     # A file in the cache directory's place stops even the superuser, as permissions would not.
-    (site / "triqs_liouvillian" / "_kernel" / "__pycache__").touch()
-    assert run(site, "sigma")["compiled"] == ["_scalar_resolvent", "_summed"]
+    (site / "triqs_liouvillian" / "_kernel" / "compiled" / "__pycache__").touch()
+    assert run(site, "sigma")["compiled"]
     assert not list(site.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "sys.modules['numba'] = None",
+        "import numba; del numba.core.cgutils.alloca_once",
+        "import os; os.environ['NUMBA_DISABLE_JIT'] = '1'",
+    ],
+)
+def test_without_a_working_numba_the_numbers_come_from_numpy_with_one_warning(site, fault):
+    (warning,) = run(site, "liouvillian", fault, n_warnings=1)["warnings"]
+    assert "plain NumPy gives the same numbers" in warning

@@ -23,14 +23,45 @@ def spectrum(a: np.ndarray) -> np.ndarray:
     return (a - dagger(a)) * (0.5j / np.pi)
 
 
+def packed_spectrum(a: np.ndarray) -> np.ndarray:
+    """Re + Im of the `spectrum`: real matrices with its norm and trace, that hold all of it."""
+    difference = _transposed(a)
+    np.subtract(a, np.conjugate(difference, out=difference), out=difference)
+    packed = difference.real - difference.imag
+    packed *= 0.5 / np.pi
+    return packed
+
+
+def unpacked(re: np.ndarray, im: np.ndarray | None = None) -> np.ndarray:
+    """The Hermitian matrices that are packed in `re`, plus i times those in `im`."""
+    packed = np.empty(re.shape, dtype=complex)
+    packed.real, packed.imag = re, 0 if im is None else im
+    mirrored = _transposed(packed)
+    found = packed - mirrored  # first, so that a tiny damping on the diagonal keeps its digits
+    found *= 1j
+    packed += mirrored
+    found += packed
+    found *= 0.5
+    return found
+
+
+def _transposed(a: np.ndarray) -> np.ndarray:
+    """A copy: NumPy is slow to step through the short rows of a transposed view."""
+    d = a.shape[-1]
+    order = np.arange(d * d).reshape(d, d).T
+    return a.reshape(*a.shape[:-2], d * d).take(order, axis=-1, mode="wrap")
+
+
 def norm(a: np.ndarray) -> np.ndarray:
     """The Frobenius norm, which does not depend on the basis."""
-    return np.linalg.norm(a, axis=(-2, -1))
+    a = np.ascontiguousarray(a, dtype=complex if np.iscomplexobj(a) else float).view(float)
+    rows = a.reshape(*a.shape[:-2], a.shape[-2] * a.shape[-1])
+    return np.sqrt(np.einsum("...i,...i->...", rows, rows))
 
 
 def trace(a: np.ndarray) -> np.ndarray:
     """The sum of the diagonal."""
-    return np.trace(a, axis1=-2, axis2=-1)
+    return np.asarray(np.einsum("...aa->...", a))[()]
 
 
 def inverse(a: np.ndarray) -> np.ndarray:

@@ -4,19 +4,23 @@ Nothing here imports MPI. Without a communicator, nothing is collective.
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from operator import length_hint
 from threading import Thread
 from typing import Any
 
-import numba
 import numpy as np
 
 from .errors import InputError
 
 _ANNOUNCED = "_known_to_all_ranks"
+#: Among how many tasks of `in_pairs` the threads are divided just now.
+_SIBLINGS = ContextVar("siblings", default=1)
 _MIN_WORK = 2_000_000  # operations below which handing work to a thread does not pay
 
 
@@ -69,8 +73,7 @@ class Ranks:
 
         Unless `to_all`, only the leader is given anything.
         """
-        for batch in self.watched(batches, label):
-            values = self._my_share(function, batch)
+        for batch, values in self._my_shares(function, batches, label):
             if self.comm is None:
                 yield batch, values
                 continue
@@ -81,8 +84,8 @@ class Ranks:
 
     def total(self, function: Callable[[slice], Any], batches: Iterable[slice], label: str) -> Any:
         """The sum of `function` over the batches, on every rank."""
-        parts = (self._my_share(function, batch) for batch in self.watched(batches, label))
-        total = sum(part for part in parts if part is not None)
+        parts = self._my_shares(function, batches, label)
+        total = sum(part for _, part in parts if part is not None)
         self._agree()
         return total if self.comm is None else sum(self.comm.allgather(total))
 
@@ -100,6 +103,11 @@ class Ranks:
                     "the ranks of `comm` ask for different k points or results; make the same "
                     "call on every rank, or leave `comm` out"
                 )
+
+    def _my_shares(
+        self, function: Callable[[slice], Any], batches: Iterable[slice], label: str
+    ) -> Iterator[tuple[slice, Any]]:
+        return in_pairs(lambda b: (b, self._my_share(function, b)), self.watched(batches, label))
 
     def _my_share(self, function: Callable[[slice], Any], batch: slice) -> Any:
         rank, size = (0, 1) if self.comm is None else (self.comm.rank, self.comm.size)
@@ -146,20 +154,19 @@ ALONE = Ranks()
 
 def thread_count() -> int:
     """The least of the limits that Numba, the environment and the affinity mask set."""
-    try:
+    limits = [
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ]
+    # Asking for Numba's number would start its threading layer, which breaks forks and fixes the
+    # start method of multiprocessing. `set_num_threads` starts it too, so then it was not called.
+    with suppress(KeyError, AttributeError, ValueError):
+        numba = sys.modules["numba"]
         numba.threading_layer()
-    except ValueError:
-        # Asking for the number would start that layer, which breaks forks and fixes the start
-        # method of multiprocessing. `set_num_threads` starts it too, so it was not called.
-        limits = [vars(numba.config)["NUMBA_NUM_THREADS"]]
-    else:
-        limits = [numba.get_num_threads()]
+        limits.append(numba.get_num_threads())
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if (asked := os.environ.get(name, "").split(",")[0].strip()).isdecimal():
             limits.append(int(asked))
-    if hasattr(os, "sched_getaffinity"):
-        limits.append(len(os.sched_getaffinity(0)))
-    return max(1, min(limits))
+    return max(1, min(limits) // _SIBLINGS.get())
 
 
 def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> None:
@@ -169,7 +176,7 @@ def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> N
     at once. None outlives the call, so a later fork finds the process as the user left it.
     """
     least = -(-_MIN_WORK // max(1, work_each))
-    n_threads = min(thread_count(), count // least)
+    n_threads = min(thread_count(), count // least) if count >= 2 * least else 1
     if n_threads <= 1:
         task(slice(0, count))
         return
@@ -202,3 +209,27 @@ def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> N
         helper.join()
     if errors:
         raise errors[0]
+
+
+def in_pairs(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """``map(function, items)``, two at a time where there are threads for it.
+
+    So the NumPy between the kernels gains a second thread too. More would multiply the memory; the
+    kernels use the others. No result depends on the number of threads.
+    """
+    rest = iter(items)
+
+    def both(pair: list[Any]) -> list[Any]:
+        contexts = [copy_context() for _ in pair]
+
+        def one(place: slice) -> None:
+            for i in range(place.start, place.stop):
+                contexts[i].run(_SIBLINGS.set, 2 * _SIBLINGS.get())
+                pair[i] = contexts[i].run(function, pair[i])
+
+        in_threads(one, 2, _MIN_WORK)
+        return pair
+
+    for first in rest:
+        second = list(islice(rest, int(thread_count() > 1)))
+        yield from both([first, *second]) if second else [function(first)]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import finite_array, one_of, real_number
 from .._base.errors import InputError
 from .._base.linalg import dagger, hermitian_part, norm, read_only, spectrum, trace
+from .._base.parallel import in_pairs
 from .._selfenergy.cauchy import CauchyTransform, hat_weights
 from . import entropy, noise
 from .default_model import default_models
@@ -270,11 +271,11 @@ def variants(choices: Choices, w_n: ArrayLike, data: ArrayLike, fit: Fit) -> lis
     # A fit absorbs part of the noise, so the residuals are raised to that of the diagonal.
     power = np.mean(norm(residual) ** 2) / (2 * given.data.shape[-1])
     residual *= (min(power, 1) * len(residual)) ** -0.5 if power and fit.misfit else 0
-    rng, fits = np.random.default_rng(_SEED), []
+    rng, trials = np.random.default_rng(_SEED), []
     for style in entropy.OTHER_STYLES:
         mixture = np.tensordot(rng.normal(size=(len(model), len(residual))), residual, 1)
-        fits.append(_fit(choices, given._replace(data=model + (mixture.T * fit.noise).T), style))
-    return fits
+        trials.append((given._replace(data=model + (mixture.T * fit.noise).T), style))
+    return list(in_pairs(lambda trial: _fit(choices, *trial), trials))
 
 
 def _joined(a: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ and Cauchy's formula on the arch gives each R(z_j). On the real axis that sum is
 smooth, so S and F = R - S share every peak of R in the ratio f : 1 - f, however narrow it is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -36,26 +37,21 @@ _LEAST_WEIGHT = 1e-4  # of Omega**2: inside a gap, errors grow to a tenth of thi
 
 
 class Arch:
-    """The points ``low * sinh(s + i angle)`` for a chain with the scales `omegas`, then `others`.
+    """The points ``low * sinh(s + i angle)`` for a chain with the scales `omegas`.
 
     It rises in proportion to |w|, and so resolves every scale with the same number of points.
     """
 
-    def __init__(self, omegas: np.ndarray, tau: float, others: np.ndarray) -> None:
-        self._top, self._bottom, self._poles, self._residues = _rational_share(tau)
+    def __init__(self, omegas: np.ndarray, tau: float) -> None:
+        self._top, self._bottom, self.poles, self.residues = _rational_share(tau)
         log_lambda = np.log(omegas[0] / omegas[1]) if len(omegas) > 1 else np.inf
         angle = min(_STEEPEST, 2 * log_lambda, np.pi / (3 * tau))
-        low, high = omegas[-1] * np.abs(self._poles).min(), omegas[0] * np.abs(self._poles).max()
+        low, high = omegas[-1] * np.abs(self.poles).min(), omegas[0] * np.abs(self.poles).max()
         half = np.ceil(np.arcsinh(_REACH * high / low) * _PER_HEIGHT / angle)
         s = angle * (np.arange(-half, half + 1) / _PER_HEIGHT + 1j)
         self.points, self._measure = low * np.sinh(s), np.cosh(s)
-        self.z = np.concatenate([self.points, others])
-
-        # Above the arch the formula for S would magnify rounding, and Cauchy's takes over.
-        above = (np.arcsinh(others / low + 0j).imag > angle) & (np.abs(others) < 2 * high)
-        index = len(s) + np.flatnonzero(above)
-        self._above = [index[part] for part in slices(len(index), 1 + AT_ONCE // len(s))]
-        self._upward = [self._cauchy(self.z[part]) for part in self._above[:_KEPT]]
+        self._low, self._high, self._angle = low, high, angle
+        self._upward: tuple[Any, list[np.ndarray]] = None, []
 
     def from_samples(self, w: np.ndarray, dynamic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sigma - static at `points`, and its moments, from samples (n_sectors, n_w, d, d)."""
@@ -86,35 +82,73 @@ class Arch:
         moments = [_moments(sector.energies, sector.weights) for sector in sectors]
         return np.stack(values, axis=1), np.stack(moments, axis=1)
 
-    def slow_part(self, remainder: np.ndarray, omega: float) -> tuple[np.ndarray, np.ndarray]:
-        """S at `z` from R there, (n_z, n_sectors, d, d), and the moments of its spectrum."""
-        poles, factors = omega * self._poles, -omega * self._residues[:, None, None, None]
-        at_poles = np.tensordot(self._cauchy(poles), remainder[: len(self.points)], 1)
-        # A channel with a gap runs out of weight, which would end the chain for all of them. A
-        # faint damping keeps it going. On the real axis that would be negative weight in F.
-        weights, vectors = np.linalg.eigh(2 * hermitian_part((factors * at_poles).sum(axis=0)))
-        lacking = 1 / (1 + (weights / (_LEAST_WEIGHT * omega**2)) ** 2)
-        damping = -1j * _LEAST_WEIGHT * omega * from_eigenvalues(lacking, vectors)
-        residues = factors * (at_poles + damping)
-        weight, first = 2 * hermitian_part(np.tensordot([poles**0, poles], residues, 1))
+    def share(self, z: np.ndarray, omega: float) -> np.ndarray:
+        """f(z / omega)."""
+        y = np.where(np.abs(z) < _FAR * omega, z / omega, _FAR) ** 2
+        return np.asarray(self._bottom(y) / (self._bottom(y) + self._top(y)))
 
-        y = np.where(np.abs(self.z) < _FAR * omega, self.z / omega, _FAR) ** 2
-        share = self._bottom(y) / (self._bottom(y) + self._top(y))
-        slow = remainder + np.multiply.outer(self.z.imag > 0, damping)
-        slow *= share[:, None, None, None]
-        slow += _pole_sum(self.z, np.r_[poles, poles.conj()], np.r_[residues, dagger(residues)])
-        for n, index in enumerate(self._above):
-            weights = self._upward[n] if n < _KEPT else self._cauchy(self.z[index])
-            slow[index] = np.tensordot(weights, slow[: len(self.points)], 1)
-        return slow, np.stack([weight, first, omega * weight])
+    def above(self, z: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The points among `z` that lie above the arch, with their `cauchy` weights, in parts."""
+        above = (np.arcsinh(z / self._low + 0j).imag > self._angle) & (np.abs(z) < 2 * self._high)
+        index = np.flatnonzero(above)
+        parts = [index[part] for part in slices(len(index), 1 + AT_ONCE // len(self.points))]
+        known, kept = self._upward
+        if known is not z:  # each level asks for the same points
+            kept = [self.cauchy(z[part]) for part in parts[:_KEPT]]
+            self._upward = z, kept
+        for n, part in enumerate(parts):
+            yield part, kept[n] if n < _KEPT else self.cauchy(z[part])
 
-    def _cauchy(self, z: np.ndarray) -> np.ndarray:
+    def cauchy(self, z: np.ndarray) -> np.ndarray:
         """The weights (n_z, n_points) that carry an analytic function from the arch up to `z`."""
         z = z[:, None]
         # This factor has no pole above the arch, and lets R grow like z without reaching its ends.
         damping = np.square(np.square(np.abs(z) / (self.points + 1j * np.abs(z))))
         weights = self._measure * damping / (self.points - z)
         return weights / weights.sum(axis=1, keepdims=True)
+
+
+class SlowPartOnArch:
+    """The slow part below `omega` of a `remainder` on the `arch`, (n_points, n_sectors, d, d)."""
+
+    #: An arch passes above every peak.
+    missed = 0.0, 0.0
+
+    def __init__(self, arch: Arch, remainder: np.ndarray, omega: float) -> None:
+        poles, factors = omega * arch.poles, -omega * arch.residues[:, None, None, None]
+        at_poles = np.tensordot(arch.cauchy(poles), remainder, 1)
+        # A channel with a gap runs out of weight, which would end the chain for all of them. A
+        # faint damping keeps it going. On the real axis that would be negative weight in F.
+        weights, vectors = np.linalg.eigh(2 * hermitian_part((factors * at_poles).sum(axis=0)))
+        lacking = 1 / (1 + (weights / (_LEAST_WEIGHT * omega**2)) ** 2)
+        self._damping = -1j * _LEAST_WEIGHT * omega * from_eigenvalues(lacking, vectors)
+        residues = factors * (at_poles + self._damping)
+        weight, first = 2 * hermitian_part(np.tensordot([poles**0, poles], residues, 1))
+        self._arch, self._omega = arch, omega
+        self._poles = np.r_[poles, poles.conj()], np.r_[residues, dagger(residues)]
+        #: The integrals of the spectrum times 1, w and about |w|, (3, n_sectors, d, d).
+        self.moments = np.stack([weight, first, omega * weight])
+        #: S on the arch.
+        self.values = self._formula(remainder, arch.points)
+        self.nbytes = self.values.nbytes
+
+    def split(self, remainder: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """S and F at the points `z`, where R is `remainder`."""
+        slow = self._formula(remainder, z)
+        # Above the arch the formula for S would magnify rounding, and Cauchy's takes over.
+        for index, weights in self._arch.above(z):
+            slow[index] = np.tensordot(weights, self.values, 1)
+        return slow, remainder - slow
+
+    def _formula(self, remainder: np.ndarray, z: np.ndarray) -> np.ndarray:
+        slow = (
+            remainder + np.multiply.outer(z.imag > 0, self._damping)
+            if z.imag.any()
+            else remainder.copy()
+        )
+        slow *= self._arch.share(z, self._omega)[:, None, None, None]
+        slow += _pole_sum(z, *self._poles)
+        return slow
 
 
 def _rational_share(tau: float) -> tuple[Polynomial, Polynomial, np.ndarray, np.ndarray]:

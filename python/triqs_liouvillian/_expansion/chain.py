@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.limits import ROUNDING
-from .._base.linalg import dagger, hermitian_part
+from .._base.linalg import dagger, hermitian_part, slices
 from .._geometry.cluster import Geometry, Kind
 from .._kernel.loops import continued_fraction, summed
 from .._selfenergy.cauchy import hat_weights
@@ -16,6 +16,7 @@ from .._selfenergy.fraction import chain_poles
 from .._selfenergy.poles import Poles, pooled
 
 _BY_SYMMETRY = 1e-13  # a harmonic this much smaller than the largest vanishes by symmetry
+_MOVED = 256  # frequencies at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +90,44 @@ class ClusterChain:
         weights = self.geometry._harmonics("smooth").weights(k)
         return [summed(weights, table) for table in self._tables]
 
+    def static_at(self, k: np.ndarray) -> np.ndarray:
+        """The static part alone."""
+        return summed(self.geometry._harmonics("smooth").weights(k), self._tables[0])
+
+    def fraction(
+        self, k: np.ndarray, levels: slice = slice(None), *, static: bool, end: Any = None
+    ) -> np.ndarray:
+        """The fraction of these `levels` at `k` and `argument`, (n_k, n_z, m, m).
+
+        Only a `whole` chain can add its `static` part. `end` is added to the last fast mode.
+        """
+        smooth, causal = (self.geometry._harmonics(kind) for kind in ("smooth", "causal"))
+        terms, (constant, e, t) = self._terms
+        mixing = smooth.weights(k)
+        weights = mixing if causal is smooth or not self.used.size else causal.weights(k)
+        return continued_fraction(
+            self.argument,
+            e[:, levels],
+            t[:, levels],
+            self._fast_by_frequency,
+            weights.T[self.used].T,
+            static=constant if static else None,
+            end=end,
+            mixing=mixing.T[terms].T,
+        )
+
     def with_fast(self, argument: np.ndarray, tables: np.ndarray) -> "ClusterChain":
-        """The chain with these harmonics of the F_n. Those that count move up in their memory."""
-        sizes = np.array([np.abs(table).max(axis=(1, 2, 3)) for table in tables] or [[0]])
-        used = np.flatnonzero((sizes > _BY_SYMMETRY * sizes.max(axis=1, keepdims=True)).any(axis=0))
-        shape = (len(tables), len(used), *tables.shape[2:])
-        fast = tables.reshape(-1)[: np.prod(shape)].reshape(shape)
-        for n, table in enumerate(tables):
-            fast[n] = table[used]
-        return replace(self, argument=argument, fast=fast, used=used)
+        """The chain with these harmonics of the F_n, less those that vanish.
+
+        If the frequency is the slowest index of `tables`, the others move up in that memory.
+        """
+        used = _significant([np.abs(table).max(axis=(1, 2, 3)) for table in tables])
+        by_z = np.ascontiguousarray(np.moveaxis(tables, 2, 0))
+        shape = (*by_z.shape[:2], len(used), *by_z.shape[3:])
+        fast = by_z.reshape(-1)[: np.prod(shape)].reshape(shape)
+        for part in slices(len(by_z) * (fast.size < by_z.size), _MOVED):
+            fast[part] = by_z[part].take(used, axis=2)
+        return replace(self, argument=argument, fast=np.moveaxis(fast, 0, 2), used=used)
 
     def restricted(self, argument: np.ndarray) -> "ClusterChain | None":
         """The chain with its F_n at `argument`, if all of these points are among those at hand."""
@@ -109,7 +139,8 @@ class ClusterChain:
         index = np.searchsorted((known.real[1:] + known.real[:-1]) / 2, argument.real)
         if (np.abs(known[index] - argument) > ROUNDING * hat_weights(known.real)[index]).any():
             return None
-        return replace(self, argument=known[index], fast=self.fast.take(index, axis=2))
+        fast = np.moveaxis(np.moveaxis(self.fast, 2, 0)[index], 0, 2)
+        return replace(self, argument=known[index], fast=fast)
 
     def ending(self, z: np.ndarray) -> list[np.ndarray]:
         """The `remainders` at `z`, as a list of one fast mode; empty if they are."""
@@ -155,6 +186,20 @@ class ClusterChain:
         return [np.ascontiguousarray(q) for q in (static.astype(complex), *levels)]
 
     @cached_property
+    def _terms(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The harmonics that do not vanish in `_tables`, and these tables with them alone."""
+        static, *levels = (np.abs(table).max(axis=(-2, -1)) for table in self._tables)
+        terms = _significant(np.column_stack([static, *levels]).T)
+        return terms, [table[terms] for table in self._tables]
+
+    @cached_property
+    def _fast_by_frequency(self) -> np.ndarray:
+        """`fast` as the kernel reads it. That of a chain from a file is copied once."""
+        if not self.fast.size:
+            return self.fast
+        return np.moveaxis(np.ascontiguousarray(np.moveaxis(self.fast, 2, 0)), 0, 2)
+
+    @cached_property
     def _remainder_table(self) -> tuple[np.ndarray, np.ndarray]:
         """The energies of all remainders' poles, and the harmonics of each one's weight."""
         assert self.remainders
@@ -162,6 +207,12 @@ class ClusterChain:
         weights = np.concatenate([remainder.weights for remainder in self.remainders])
         own = owner == np.arange(len(self.remainders))[:, None]
         return pooled(self.remainders)[0][1:], self.table(own[..., None, None] * weights)
+
+
+def _significant(sizes: Any) -> np.ndarray:
+    """The harmonics that matter in some row of `sizes`, (n, n_harmonics)."""
+    sizes = np.array(sizes if len(sizes) else [[0]])
+    return np.flatnonzero((sizes > _BY_SYMMETRY * sizes.max(axis=1, keepdims=True)).any(axis=0))
 
 
 def _active_orbitals(sectors: Sequence[Any], geometry: Geometry) -> np.ndarray:

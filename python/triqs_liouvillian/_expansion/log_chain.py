@@ -17,36 +17,29 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import Parameters, finite_array, real_number
 from .._base.errors import Choice, InputError
-from .._base.limits import EPS, EXACT, MAX_LEVELS, ROUNDING, TINY, within_limit, within_memory
+from .._base.limits import MAX_LEVELS, ROUNDING, within_limit, within_memory
 from .._base.linalg import (
     dagger,
     eigenvalues,
-    from_eigenvalues,
-    hermitian_part,
-    inverse,
-    norm,
     spectrum,
-    trace,
 )
 from .._geometry.cluster import Geometry
-from .._selfenergy.cauchy import CauchyTransform, hat_weights
+from .._selfenergy.cauchy import hat_weights
 from .._selfenergy.poles import Poles, pooled, spectral_range
 from .._selfenergy.sampled import Continuum
 from .._selfenergy.smooth import cubic, linear_range
 from .arch import MAX_TAU, MIN_LAMBDA, Arch
 from .chain import ClusterChain
 from .lanczos import Chain
-from .slow_part import SlowPart, integral, spectral_moments
+from .remainders import Level, levels_on_arch, levels_on_grid, with_fast_modes
 
 _WEIGHT_INSIDE = 0.9  # share of the spectral weight below the default omega_max
 _FAINT = 1e-4  # an orbital with less of the weight may be noise, and has no say in omega_max
 _BELOW_LINEAR = 0.1  # of the linear range: a deeper chain moves A(k, 0) by 1 % or less
-_RANK = 1e-13  # relative weight below which a level has lost rank
 _WEIGHT_SAMPLED = 0.999  # of the poles; the rest is too faint to shape a level
 _MANY_SAMPLES = 20_000  # of poles: more take over ten times as long as an arch
 _MAX_SAMPLES = 400_000  # of poles, where no arch can serve
 _PATIENCE = 3, 10  # seconds that have passed, and that are left, before a log gets a line
-_SINGULAR = 1e8  # the root of a float's precision: the condition number that is still inverted
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -98,16 +91,6 @@ class LogChain(Parameters):
                 f"`omega_min` = {self.omega_min:g} is above `omega_max` = {self.omega_max:g}; "
                 "swap them, or leave one out"
             )
-
-
-class Level(NamedTuple):
-    """e and t, (n_sectors, d, d), and the fast mode (n_sectors, n_z, d, d)."""
-
-    e: np.ndarray
-    t: np.ndarray
-    fast: np.ndarray
-    #: The share of the slow weight that falls between grid points, and the frequency of most of it.
-    missed: tuple[float, float]
 
 
 class RaisedPoles(NamedTuple):
@@ -222,63 +205,71 @@ def _sampled(sectors: Sequence[Poles], eta: float) -> list[Continuum]:
     return [Continuum(w, sector(w + 1j * eta), sector.static, eta) for sector in sectors]
 
 
-def continuum_chain(
-    geometry: Geometry,
-    grids: Sequence[Any],
-    expansion: Chain | LogChain,
-    argument: np.ndarray,
-    sigma: np.ndarray,
-    checked: slice,
-) -> tuple[ClusterChain, np.ndarray, tuple[float, float]]:
-    """The chain of `grids`, with its fast modes at `argument`, where the values are `sigma`.
+class Expansion(NamedTuple):
+    """A chain that has no level yet, and the `total` number of `levels` that may follow."""
 
-    Also the cluster's Sigma rebuilt from it at ``argument[checked]``, and the worst `Level.missed`.
-    """
-    empty, omegas = ClusterChain.empty(geometry, grids), scales(expansion)
-    dynamic = empty.cut(sigma - empty.static[:, None])
-    shape = (len(omegas), *empty.table(dynamic).shape)
-    cure = "raise `Lambda` or `omega_min`, or ask for fewer frequencies with `w`"
-    within_memory(np.prod(shape, dtype=float), f"the fast modes of {len(omegas)} levels", cure)
-
-    tables = np.empty(shape, dtype=complex)
-    e, t, kept, missed = [], [], [], (0.0, 0.0)
-    levels = _levels(empty, grids, expansion, argument, dynamic) if dynamic.size else []
-    for n, level in enumerate(_with_progress(levels, len(omegas))):
-        e.append(level.e)
-        t.append(level.t)
-        tables[n] = empty.table(level.fast)
-        kept.append(level.fast[:, checked].copy())
-        missed = max(missed, level.missed)
-    tables = tables[: len(e)]
-    if e:
-        empty = replace(empty, e=np.stack(e, axis=1), t=np.stack(t, axis=1))
-    elif dynamic.size:  # with no level, all of it is the one fast mode
-        tables, kept = empty.table(dynamic)[None].copy(), [dynamic[:, checked]]
-    chain = empty.with_fast(argument, tables)
-    return chain, chain.rebuilt(kept, argument[checked]), missed
+    empty: ClusterChain
+    total: int
+    levels: Iterable[Level]
+    #: The points at which the levels bring their fast modes, if they do.
+    grid: np.ndarray | None = None
 
 
-def _levels(
-    empty: ClusterChain,
-    grids: Sequence[Any],
-    expansion: Chain | LogChain,
-    argument: np.ndarray,
-    dynamic: np.ndarray,
-) -> Iterator[Level]:
-    """The levels, on the grid that suits `grids`. Sigma - static is `dynamic` at `argument`."""
-    omegas, tau = scales(expansion), getattr(expansion, "tau", 1.0)
-    arch = Arch(omegas, tau, argument) if _on_arch(expansion, grids) else None
+def expansion_of(geometry: Geometry, grids: Sequence[Any], chain: Chain | LogChain) -> Expansion:
+    """The levels of `grids`, one at a time as they are asked for, on the points that suit them."""
+    empty, omegas = ClusterChain.empty(geometry, grids), scales(chain)
+    tau, started = getattr(chain, "tau", 1.0), partial(Expansion, empty, len(omegas))
+    if not empty.orbitals.size:
+        return started([])
+    arch = Arch(omegas, tau) if _on_arch(chain, grids) else None
     if isinstance(grids[0], RaisedPoles):
         poles, eta = [grid.poles for grid in grids], grids[0].eta
         if arch:
             values, moments = map(empty.cut, arch.from_poles(poles, eta))
-            return levels_on_arch(arch, values, moments, omegas, dynamic)
+            return started(levels_on_arch(arch, values, moments, omegas))
         grids = _sampled(poles, eta)
     w, on_grid = grids[0].w, empty.cut(np.stack([grid.data - grid.static for grid in grids]))
     if arch:
-        return levels_on_arch(arch, *arch.from_samples(w, on_grid), omegas, dynamic)
-    others = None if np.array_equal(argument, w) else (argument, dynamic)
-    return levels_of(w, on_grid, omegas, tau, others)
+        return started(levels_on_arch(arch, *arch.from_samples(w, on_grid), omegas))
+    return started(levels_on_grid(w, np.moveaxis(on_grid, 0, 1), omegas, tau), w)
+
+
+def continuum_chain(
+    expansion: Expansion, argument: np.ndarray, sigma: np.ndarray, checked: slice, room: int
+) -> tuple[ClusterChain, np.ndarray, tuple[float, float], Expansion | None]:
+    """The chain with its fast modes at `argument`, where the cluster's values are `sigma`.
+
+    Also the cluster's Sigma rebuilt from it at ``argument[checked]``, the worst `Level.missed`,
+    and the `expansion` in a form that serves again, if that takes no more than `room` bytes.
+    """
+    empty, total, levels, grid = expansion
+    dynamic = empty.cut(sigma - empty.static[:, None])
+    n_harmonics, *shape = empty.table(dynamic[:, :1]).shape
+    shape = [len(argument), total, n_harmonics, *shape[1:]]
+    cure = "raise `Lambda` or `omega_min`, or ask for fewer frequencies with `w`"
+    within_memory(np.prod(shape, dtype=float), f"the fast modes of {total} levels", cure)
+
+    tables = np.moveaxis(np.empty(shape, dtype=complex), 0, 2)
+    if grid is None or not np.array_equal(argument, grid):
+        levels = with_fast_modes(levels, argument, np.moveaxis(dynamic, 0, 1))
+    done, kept = [], []
+    for n, level in enumerate(_with_progress(levels if dynamic.size else [], total)):
+        assert level.fast is not None
+        fast = np.moveaxis(level.fast, 0, 1)
+        tables[n] = empty.table(fast)
+        kept.append(fast[:, checked].copy())
+        room -= level.part.nbytes * total if level.part and not n else 0
+        done.append(level._replace(fast=None, part=level.part if room >= 0 else None))
+    chain, tables = empty, tables[: len(done)]
+    if done:
+        e, t = np.stack([level[:2] for level in done], axis=2)
+        chain = replace(empty, e=e, t=t)
+    elif dynamic.size:  # with no level, all of it is the one fast mode
+        tables, kept = empty.table(dynamic)[None].copy(), [dynamic[:, checked]]
+    chain = chain.with_fast(argument, tables)
+    missed = max((level.missed for level in done), default=(0.0, 0.0))
+    again = Expansion(empty, total, done) if room >= 0 and dynamic.size else None
+    return chain, chain.rebuilt(kept, argument[checked]), missed, again
 
 
 def _with_progress(levels: Iterable[Level], total: int) -> Iterator[Level]:
@@ -288,10 +279,11 @@ def _with_progress(levels: Iterable[Level], total: int) -> Iterator[Level]:
         yield from rest
         return
     watched = "ipykernel" in sys.modules or sys.stderr.isatty()
+    passed = 0.0
     for done, level in enumerate(rest, start=1):
         yield level
-        passed = monotonic() - start
-        left = passed * (total - done) / done
+        before, passed = passed, monotonic() - start
+        left = (passed - before) * (total - done) * (done > 1)  # the first may have had to compile
         if passed > _PATIENCE[0] and watched:
             from tqdm import tqdm
 
@@ -299,107 +291,3 @@ def _with_progress(levels: Iterable[Level], total: int) -> Iterator[Level]:
         elif passed > _PATIENCE[0] and left > _PATIENCE[1]:
             sys.stderr.write(f"expanding into {total} levels takes about {left:.0f} s more\n")
             yield from rest
-
-
-def levels_on_arch(
-    arch: Arch, values: np.ndarray, moments: np.ndarray, omegas: np.ndarray, dynamic: np.ndarray
-) -> Iterator[Level]:
-    """As `levels_of`, from the `moments` of S and its `values` on an `arch`.
-
-    The fast modes are given at the arch's other points, where S is `dynamic`.
-    """
-    slow = np.concatenate([values, np.moveaxis(dynamic, 0, 1)])
-    frequency = arch.z[:, None, None, None] * np.eye(slow.shape[-1])
-    level = _coefficients(moments, floor=EXACT * norm(moments[0]).max())
-    for n, omega in enumerate(omegas, start=1):
-        if level is None:
-            return
-        e, t, t_inverse, width = level
-        fast = frequency - e - _damped_inverse(_between(t_inverse, slow), np.abs(arch.z), width)
-        slow, moments = arch.slow_part(fast, omega)
-        level = _coefficients(moments, floor=0) if n < len(omegas) else None
-        if level is not None:
-            fast -= slow
-        yield Level(e, t, np.moveaxis(fast[len(values) :], 0, 1), (0.0, 0.0))
-
-
-def levels_of(
-    w: np.ndarray,
-    dynamic: np.ndarray,
-    omegas: np.ndarray,
-    tau: float,
-    others: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Iterator[Level]:
-    """The levels of ``S(w) = t [w - e - F(w) - S_next(w)]^-1 t``, starting from S = `dynamic`.
-
-    `dynamic` is (n_sectors, n_w, d, d). An infinite Omega leaves a level unsplit. The chain ends
-    early where a spectrum has too little weight for another level, and then may be empty.
-
-    `others` holds further points (n_z,), real or in the upper half plane, and the values there.
-    They go through the same steps without entering any integral, and the fast modes are then
-    given at them and not on the grid.
-    """
-    n_w = len(w)
-    z, values = w, dynamic
-    transforms = [CauchyTransform(w)]
-    if others is not None:
-        z, values = np.concatenate([w, others[0]]), np.concatenate([dynamic, others[1]], axis=1)
-        transforms.append(CauchyTransform(w, others[0]))
-    wanted = slice(0 if others is None else n_w, None)
-    slow = np.moveaxis(values, 0, 1)
-    frequency = z[:, None, None, None] * np.eye(slow.shape[-1])
-    # The last levels, whose whole scale spans a few grid points, are rough in any case.
-    resolution = 8 * hat_weights(w)[np.abs(w).argmin()]
-
-    floor = EXACT * integral(hat_weights(w), norm(slow[:n_w]))
-    level = _coefficients(spectral_moments(w, spectrum(slow[:n_w])), floor)
-    for n, omega in enumerate(omegas, start=1):
-        if level is None:
-            return
-        e, t, t_inverse, width = level
-        fast = frequency - e - _damped_inverse(_between(t_inverse, slow), np.abs(z), width)
-        level, missed = None, (0.0, 0.0)
-        if n < len(omegas):
-            part = SlowPart(w, z, fast, partial(_slow_share, omega=omega, tau=tau))
-            moments = part.moments()
-            level = _coefficients(moments, floor=EXACT * np.minimum(omega, width) ** 2)
-            if omega > resolution:
-                missed = part.missed(trace(moments[0]).real)
-            if level is not None:
-                slow, fast = part.split(transforms)
-            del part  # it holds several arrays of the size of the input
-        yield Level(e, t, np.moveaxis(fast[wanted], 0, 1), missed)
-
-
-def _slow_share(w: np.ndarray, omega: float, tau: float) -> np.ndarray:
-    return 1 / (1 + np.minimum(np.abs(w / omega), TINY ** (-1 / tau)) ** tau)
-
-
-def _between(t: np.ndarray, s: np.ndarray) -> np.ndarray:
-    """t s t."""
-    return t * t * s if t.shape[-1] == 1 else t @ s @ t
-
-
-def _coefficients(moments: np.ndarray, floor: ArrayLike) -> tuple[np.ndarray, ...] | None:
-    """e, t, 1/t and the mean |w| of each sector's spectrum; None unless all have full rank."""
-    values, vectors = np.linalg.eigh(moments[0])
-    if (values[:, 0] <= _RANK * values[:, -1]).any() or (values[:, -1] <= floor).any():
-        return None
-    t, t_inverse = (from_eigenvalues(values**power, vectors) for power in (0.5, -0.5))
-    e = t_inverse @ moments[1] @ t_inverse
-    width = trace(moments[2]).real / values.sum(axis=1)
-    return hermitian_part(e), hermitian_part(t), t_inverse, np.abs(width)
-
-
-def _damped_inverse(s: np.ndarray, radius: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """1/s for a function of unit weight, which may vanish on a grid point."""
-    identity, usual = np.eye(s.shape[-1]), 1 / (radius[:, None] + width)
-    result = inverse(s - 0.1j * EPS * (norm(s) + usual)[..., None, None] * identity)
-    # One huge eigenvalue would round the others away. This damping balances the two errors.
-    size = np.minimum(norm(s), usual)
-    singular = norm(result) * size > _SINGULAR
-    if singular.any():
-        result[singular] = inverse(
-            s[singular] - 1j / _SINGULAR * size[singular][:, None, None] * identity
-        )
-    return result

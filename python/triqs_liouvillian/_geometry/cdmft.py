@@ -11,8 +11,9 @@ from .._base.checks import exposed, finite_array, one_of
 from .._base.errors import InputError, Message, warn
 from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, TYPED, within_limit
 from .._base.linalg import read_only
+from .._kernel.loops import harmonic_waves
 from .cluster import ASYMMETRY, Geometry, Harmonics, Kind, SiteSymmetry, row_order
-from .lattice import Folding, Lattice, Supercell, cos_and_sin, is_superlattice, read_superlattice
+from .lattice import Folding, Lattice, Supercell, is_superlattice, read_superlattice
 from .positions import checked_positions, from_cartesian
 from .symmetry import integer_box, keeps_hoppings, point_group, reduced_basis, squared_lengths
 
@@ -21,6 +22,7 @@ _CENTRES = 12
 #: A cluster that is no more symmetric than the default is a rival only with less than this share
 #: of its moment of inertia. The usual eight sites lose by 2.5 % to a square without a corner.
 _ROUNDER = 0.95
+_IN_CACHE = 2**14  # complex numbers
 
 
 class CDMFT(Geometry):
@@ -418,7 +420,9 @@ class PairAverage:
 
     def table(self, q: np.ndarray) -> np.ndarray:
         """(1, ..., d, d) -> (n_harmonics, ..., M, M)."""
-        flat = self._average @ q.reshape(-1, q.shape[-1] ** 2).T
+        rows = q.reshape(-1, q.shape[-1] ** 2)
+        parts = np.array_split(rows, 1 + rows.size // _IN_CACHE)  # each is transposed
+        flat = np.hstack([self._average @ part.T for part in parts])
         zero = len(self.displacements)
         by_step = np.moveaxis(flat.reshape(2 * zero + 1, self._m, self._m, flat.shape[1]), -1, 1)
         forward, backward = by_step[zero + 1 :], by_step[:zero][::-1]
@@ -427,7 +431,7 @@ class PairAverage:
 
     def weights(self, k: np.ndarray) -> np.ndarray:
         """(n_k, dimension) -> (n_k, n_harmonics)."""
-        return np.hstack([np.ones((len(k), 1)), cos_and_sin(k, self.displacements)])
+        return harmonic_waves(k, self.displacements)
 
 
 def disagreement(placements: Sequence[np.ndarray], samples: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import one_of
 from .._base.errors import InputError
-from .._kernel.loops import summed
+from .._kernel.loops import fourier_series, summed
 from .lattice import Folding, Lattice, as_lattice, is_superlattice
 from .layers import Layer, chosen_layer
 from .positions import from_cartesian, tidied
@@ -296,4 +296,6 @@ def interpolant(harmonics: Harmonics, q: np.ndarray) -> Callable[[np.ndarray], n
     if isinstance(harmonics, Steps) and harmonics.phased:
         harmonics = harmonics.phased
     table = np.ascontiguousarray(harmonics.table(q), complex)
+    if (vectors := getattr(harmonics, "displacements", None)) is not None:  # a plain series
+        return lambda k: fourier_series(k, vectors, table)
     return lambda k: summed(harmonics.weights(k), table)

@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 from .._base.checks import finite_array
 from .._base.errors import InputError
 from .._base.limits import EPS, MAX_CLUSTER_SIZE, PRINTED, ROUNDING, TINY, within_limit
-from .lattice import cos_and_sin, plane_waves, unpadded
+from .._kernel.loops import harmonic_waves, summed
+from .lattice import plane_waves, unpadded
 from .patches import Patches, WignerSeitz
 from .symmetry import (
     bond_shells,
@@ -59,8 +60,8 @@ class FormFactors:
 
     def __call__(self, k: np.ndarray) -> np.ndarray:
         """(n_k, dimension) -> (n_k, n_patches)."""
-        terms = cos_and_sin(k, self._vectors)
-        return self._constant + terms @ np.vstack([self._psi.real, -self._psi.imag])
+        table = np.vstack([self._constant, self._psi.real, -self._psi.imag])
+        return summed(table.T, harmonic_waves(k, self._vectors).T).T
 
 
 class BondFactors:

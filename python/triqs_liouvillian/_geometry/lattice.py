@@ -15,8 +15,7 @@ from .._base.checks import exposed, finite_array
 from .._base.errors import DAMAGE, InputError, warn
 from .._base.limits import MAX_CLUSTER_SIZE, PRINTED, ROUNDING, TYPED, within_limit
 from .._base.linalg import dagger, read_only
-from .._kernel.loops import summed
-from .long_series import LongSeries
+from .lattice_sum import LatticeSum
 
 Hoppings = Mapping[tuple[int, ...], np.ndarray]
 
@@ -24,8 +23,6 @@ Hoppings = Mapping[tuple[int, ...], np.ndarray]
 _NARROW = 1e-4
 #: Hoppings whose second moment is this far from diagonal show oblique axes; noise stays below.
 _OBLIQUE = 50 * TYPED
-#: With so many hoppings, as in a Wannier model, the sines take longer than the sum.
-_MANY = 100
 
 
 class Lattice:
@@ -121,14 +118,12 @@ class Lattice:
 
     def fourier(self, k: ArrayLike) -> np.ndarray:
         """H(k) = sum_R t(R) exp(2 pi i k.R), (n_k, M, M), for reduced `k` (n_k, dimension)."""
-        k = as_momenta(k, self.ndim)
-        if len(self._hoppings) < _MANY:
-            return fourier_sum(self._hoppings, k, self.n_orbitals)
-        return self._series(k)
+        return self._at(as_momenta(k, self.ndim))
 
     @cached_property
-    def _series(self) -> LongSeries:
-        return LongSeries(np.array(list(self._hoppings)), np.array(list(self._hoppings.values())))
+    def _at(self) -> LatticeSum:
+        """`fourier`, for momenta that are known to be valid."""
+        return _lattice_sum(self._hoppings, self.ndim, self.n_orbitals)
 
     def __repr__(self) -> str:
         return (
@@ -248,14 +243,12 @@ def plane_waves(k: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def fourier_sum(hoppings: Hoppings, k: np.ndarray, size: int) -> np.ndarray:
     """sum_R hoppings[R] exp(2 pi i k.R), (n_k, size, size)."""
-    t = np.reshape(list(hoppings.values()), (-1, size, size))
-    return summed(cos_and_sin(k, np.reshape(list(hoppings), (-1, k.shape[1]))), np.r_[t, 1j * t])
+    return _lattice_sum(hoppings, k.shape[1], size)(k)
 
 
-def cos_and_sin(k: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """cos(2 pi k.R) for all `vectors`, then the sines. It wakes no BLAS threads; see `summed`."""
-    phase = 2 * np.pi * np.einsum("kx,rx->kr", k, vectors)
-    return np.hstack([np.cos(phase), np.sin(phase)])
+def _lattice_sum(hoppings: Hoppings, ndim: int, size: int) -> LatticeSum:
+    steps = np.reshape(list(hoppings), (-1, ndim))
+    return LatticeSum(steps, np.reshape(list(hoppings.values()), (-1, size, size)))
 
 
 def checked_hoppings(hoppings: Any, ndim: int, name: str) -> dict[tuple[int, ...], np.ndarray]:
@@ -429,8 +422,9 @@ class Folding:
         """Reduced momenta of the original lattice, in the folded lattice's coordinates."""
         return k @ self.cell.matrix.T
 
-    def bloch_states(self, k: np.ndarray) -> np.ndarray:
-        """V (n_k, n M, M), the original Bloch states at `k`: ``V^+ G V`` unfolds a function."""
+    @cached_property
+    def bloch_states(self) -> LatticeSum:
+        """k -> V (n_k, n M, M), the original Bloch states at k: ``V^+ G V`` unfolds a function."""
         m, n, _ = self.sites.shape
-        phases = np.exp(2j * np.pi * np.einsum("asx,kx->kas", self.sites, k)) / np.sqrt(n)
-        return np.einsum("kas,ab->kasb", phases, np.eye(m)).reshape(len(k), m * n, m)
+        own = np.eye(m * n)[:, :, None] * np.eye(m).repeat(n, axis=0) / np.sqrt(n)
+        return LatticeSum(self.sites.reshape(m * n, -1), own)

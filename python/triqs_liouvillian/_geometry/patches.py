@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from typing import Any
 
@@ -14,15 +14,25 @@ from numpy.typing import ArrayLike
 from .._base.checks import finite_array
 from .._base.errors import InputError
 from .._base.limits import EPS, EXACT, MAX_CLUSTER_SIZE, PRINTED, ROUNDING, TYPED, within_limit
+from .._kernel.loops import beyond_faces
 from . import symmetry
 from .lattice import Supercell, plane_waves, unpadded
-from .polytope import Convex, centroid, interval, plane_wave_average, trapezoids, wigner_seitz
+from .polytope import (
+    Convex,
+    centroid,
+    interval,
+    periodic_faces,
+    plane_wave_average,
+    trapezoids,
+    wigner_seitz,
+)
 
 #: For each patch, the corners (n, dimension) of each of its pieces.
 Outlines = Sequence[Sequence[np.ndarray]]
 
 _MAX_CORNERS = 20_000  # the test for overlaps takes their square
 _MAX_WIDTH = 64  # of one piece, in zones
+_MANY = 4000  # momenta, for which a raster of the zone pays
 _ON_BORDER = 1e-11  # in reduced coordinates: the rounding of a polygon's faces
 
 
@@ -60,12 +70,37 @@ class Patches(ABC):
 
     def step(self, k: np.ndarray) -> np.ndarray:
         """1 in the patch that holds k, shared equally on a boundary: (n_k, n_patches)."""
-        distance = np.full((len(self), len(k)), np.inf)
-        for row, cells in zip(distance, self.cells, strict=True):
-            for cell in cells:
-                np.minimum(row, cell.distance(k), out=row)
+        if len(k) < _MANY:
+            return self._shares(k).T
+        n = len(self._raster)
+        pixels = np.floor(k * n).astype(int) & (n - 1)
+        owner = self._raster.take(reduce(lambda place, x: place * n + x, pixels.T))
+        shares, near = (
+            (owner == np.arange(len(self), dtype=np.int16)[:, None]).astype(float),
+            np.flatnonzero(owner < 0),
+        )
+        shares[:, near] = self._shares(k[near])
+        return shares.T
+
+    def _shares(self, k: np.ndarray) -> np.ndarray:
+        distance = beyond_faces(k, *self._faces)
         touching = distance <= distance.min(axis=0) + _ON_BORDER
-        return np.ascontiguousarray((touching / touching.sum(axis=0)).T)
+        return np.asarray(touching / touching.sum(axis=0))
+
+    @cached_property
+    def _raster(self) -> np.ndarray:
+        """For each pixel of the zone, the patch that holds all of it; -1 near a boundary."""
+        ndim = len(self.metric)
+        shape = (2 ** (16 // ndim),) * ndim
+        centers = (np.indices(shape).reshape(ndim, -1).T + 0.5) / shape[0]
+        near = beyond_faces(centers, *self._faces) < 0.51 * np.sqrt(ndim) / shape[0]
+        return (
+            np.where(near.sum(axis=0) == 1, near.argmax(axis=0), -1).astype(np.int16).reshape(shape)
+        )
+
+    @cached_property
+    def _faces(self) -> tuple[np.ndarray, ...]:
+        return periodic_faces(self.cells)
 
     def symmetries(self) -> tuple[np.ndarray, np.ndarray]:
         """The lattice's operations that permute the patches, and those that keep each in place."""
@@ -394,7 +429,7 @@ def _centre(polygons: Polygons, index: int, central: bool) -> np.ndarray:
     if np.abs(means).min() > PRINTED:
         trials.append((np.angle(means) / (2 * np.pi)).round(14) % 1)
     for trial in trials:
-        if min(cell.distance(trial[None])[0] for cell in polygons.cells[index]) < _ON_BORDER:
+        if beyond_faces(trial[None], *polygons._faces)[index, 0] < _ON_BORDER:
             return trial.round(14) + 0.0
     if central:
         raise InputError(

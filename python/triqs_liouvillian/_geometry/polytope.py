@@ -1,5 +1,6 @@
 """Convex polytopes in the Brillouin zone, and exact integrals of plane waves over them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from math import factorial
@@ -11,8 +12,8 @@ from .._base.errors import InputError
 from .symmetry import integer_box, squared_lengths
 
 _ROUNDING = 1e-13  # of a length in reduced coordinates
-#: `Convex.distance` looks this far outside, which spans any hole that counts as rounding.
-_MARGIN = 1e-4
+#: `periodic_faces` serve up to this far outside a cell, in reduced coordinates.
+_MARGIN = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,23 +39,6 @@ class Convex:
         offsets = self.offsets + self.normals @ shift
         return Convex(self.corners + shift, self.simplices + shift, self.normals, offsets)
 
-    def distance(self, k: np.ndarray) -> np.ndarray:
-        """How far each k lies beyond the faces of the nearest periodic image, (n_k,).
-
-        It is zero inside and on the boundary, and may be infinite away from it.
-        """
-        low = self.corners.min(axis=0)[:, None] - _MARGIN
-        high = self.corners.max(axis=0)[:, None] + _MARGIN
-        folded = np.ascontiguousarray(k.T)
-        folded = folded - np.floor(folded - low)
-        distance = np.full(len(k), np.inf)
-        for shift in np.ndindex(*np.ceil(high - low).astype(int).ravel()):
-            points = folded + np.array(shift)[:, None]
-            near = np.flatnonzero((points <= high).all(axis=0))
-            beyond = (self.normals @ points[:, near] - self.offsets[:, None]).max(axis=0)
-            distance[near] = np.minimum(distance[near], np.maximum(beyond, 0))
-        return distance
-
     def overlap(self, other: "Convex") -> float:
         """The length (1D) or area (2D) shared with `other`."""
         if self.corners.shape[1] == 1:
@@ -74,6 +58,22 @@ class Convex:
                 return 0.0
             corners = np.array(kept)
         return float(volumes(_fan(corners)).sum())
+
+
+def periodic_faces(regions: Sequence[Sequence[Convex]]) -> tuple[np.ndarray, ...]:
+    """The centres, faces and owners with which `beyond_faces` finds k in periodic `regions`.
+
+    A cell that is wider than the zone gives one piece for each zone that it reaches.
+    """
+    most = max(len(cell.offsets) for cells in regions for cell in cells)
+    pieces = []
+    for owner, cells in enumerate(regions):
+        for cell in cells:
+            low, high = cell.corners.min(axis=0) - _MARGIN, cell.corners.max(axis=0) + _MARGIN
+            for shift in np.ndindex(*np.ceil(high - low).astype(int)):
+                faces = np.resize(np.c_[cell.normals, cell.offsets], (most, len(low) + 1))
+                pieces.append((low + shift + 0.5, faces, owner))
+    return tuple(map(np.array, zip(*pieces, strict=True)))
 
 
 def interval(low: float, high: float) -> Convex:

@@ -4,11 +4,13 @@ Lattice vectors are rows of integers. A *metric* is the matrix ``units @ units.T
 ``R @ metric @ R`` is the squared length of R.
 """
 
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
 
 from .._base.limits import PRINTED, ROUNDING, TYPED
+from .._base.linalg import read_only
 from .lattice import Lattice
 
 #: Relative error in the metric that still counts as symmetric. It admits 0.866 for sqrt(3)/2.
@@ -51,10 +53,11 @@ def identity_in(group: np.ndarray) -> int:
     return int(np.trace(group, axis1=1, axis2=2).argmax())
 
 
+@lru_cache(maxsize=4)
 def hopping_symmetries(lattice: Lattice) -> np.ndarray:
     """The operations of `point_group` with t(R @ g) = t(R), the orbitals staying as they are."""
     group, in_place = point_group(lattice.units), np.zeros((lattice.n_orbitals, lattice.ndim), int)
-    return group[[keeps_hoppings(lattice, g, in_place, exactly=True) for g in group]]
+    return read_only(group[[keeps_hoppings(lattice, g, in_place, exactly=True) for g in group]])
 
 
 def keeps_hoppings(

@@ -184,7 +184,7 @@ class Zone:
             return np.asarray(cartesian @ np.linalg.inv(self.reciprocal))
         points = as_momenta(k, self.ndim)
         if len(points) and self._looks_cartesian(
-            far := points[np.abs(points).max(axis=1).argmax()]
+            far := points[np.abs(points).argmax() // self.ndim]
         ):
             reduced = far @ np.linalg.inv(self.reciprocal)
             warn(

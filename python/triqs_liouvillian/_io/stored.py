@@ -191,7 +191,8 @@ def _chain_tree(chain: ClusterChain) -> Tree:
     tree = {name: getattr(chain, name) for name in ("orbitals", "static", "e", "t")}
     if chain.remainders is not None:
         return {**tree, "remainders": [_sector_tree(poles) for poles in chain.remainders]}
-    return {**tree, "argument": chain.argument, "fast": chain.fast, "used": chain.used}
+    fast = np.ascontiguousarray(chain.fast)
+    return {**tree, "argument": chain.argument, "fast": fast, "used": chain.used}
 
 
 def _block(tree: Mapping[str, Any]) -> Block:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .loops import compiled
+from .dispatch import accelerated
 
-_NEGLIGIBLE = 1e-280  # a square this small is about to lose digits
+NEGLIGIBLE = 1e-280  # a square this small is about to lose digits
 
 
+@accelerated
 def banded(energies: np.ndarray, couplings: np.ndarray) -> np.ndarray:
     """The matrix ``[[0, C], [C^+, diag(energies)]]``, turned into one of bandwidth d.
 
@@ -18,40 +19,30 @@ def banded(energies: np.ndarray, couplings: np.ndarray) -> np.ndarray:
     """
     d, n_poles = couplings.shape
     band = np.zeros((2 * d + n_poles, d + 1), dtype=couplings.dtype)
-    rows = np.array(couplings.conj().T, order="C")
-    _chase(np.array(energies, dtype=float), rows, np.zeros_like(band[:, 0]), band)
+    # Each pole's row at the states p - d ... p + d, and its diagonal element, on its way.
+    new = np.pad(couplings.conj().T, ((0, 0), (0, d + 1)))
+    energy, j = np.array(energies, dtype=float), np.arange(1, d + 1)
+    # A rotation touches d + 1 rows, so poles that keep this distance can all move at once.
+    for time in range((n_poles - 1) * (d + 2) + 1):
+        done, late = divmod(time, d + 2)
+        if not late:
+            band[d + done] = energy[done], *new[done, d - j]
+        moving = slice(done + 1, min(n_poles, time // (d + 1) + 1))
+        p = d + time - (d + 1) * np.arange(moving.start, moving.stop)[:, None]
+        row = new[moving]
+        c, s = band[p, d], row[:, :1]
+        square = (c * c.conj() + s * s.conj()).real
+        turned, length = square >= NEGLIGIBLE, np.sqrt(np.maximum(square, NEGLIGIBLE))
+        band[p, d] = np.where(turned, length, c)
+        c, s = np.where(turned, c / length, 1), turned * s / length
+        x, y = band[p, j[:-1]], row[:, d - j[:-1]]
+        band[p, j[:-1]], row[:, d - j[:-1]] = c.conj() * x + s.conj() * y, c * y - s * x
+        x, y = band[p + j, j].conj(), row[:, d + j]
+        band[p + j, j], row[:, d + j] = (c.conj() * x + s.conj() * y).conj(), c * y - s * x
+        gap, between = energy[moving, None] - band[p, 0].real, row[:, [d]]
+        shift = (s * s.conj()).real * gap + 2 * (c * s.conj() * between).real
+        row[:, [d]] = c * s * gap + c * c * between - s * s * between.conj()
+        band[p, 0] += shift
+        energy[moving] -= shift[:, 0]
+        row[:, :-1], row[:, -1] = row[:, 1:], 0
     return band[: d + n_poles]
-
-
-@compiled
-def _chase(energies: np.ndarray, rows: np.ndarray, new: np.ndarray, band: np.ndarray) -> None:
-    """`new` is the row of the state that is on its way, and `energy` its diagonal element."""
-    n_poles, d = rows.shape
-    for pole in range(n_poles):
-        last, energy = d + pole, energies[pole]
-        for i in range(last + d):
-            new[i] = rows[pole, i] if i < d else 0
-        for p in range(d, last):
-            # Mix it with state p, so that it no longer reaches state p - d.
-            c, s = band[p, d], new[p - d]
-            square = (c * c.conjugate() + s * s.conjugate()).real
-            if square < _NEGLIGIBLE:
-                continue
-            length = np.sqrt(square)
-            c, s = c * (1 / length), s * (1 / length)
-            c_bar, s_bar = c.conjugate(), s.conjugate()
-            band[p, d] = length
-            for j in range(1, d):
-                x, y = band[p, j], new[p - j]
-                band[p, j], new[p - j] = c_bar * x + s_bar * y, c * y - s * x
-            for j in range(1, d + 1):
-                x, y = band[p + j, j].conjugate(), new[p + j]
-                band[p + j, j], new[p + j] = (c_bar * x + s_bar * y).conjugate(), c * y - s * x
-            gap, between = energy - band[p, 0].real, new[p]
-            shift = (s * s_bar).real * gap + 2 * (c * s_bar * between).real
-            new[p] = c * s * gap + c * c * between - s * s * between.conjugate()
-            band[p, 0] += shift
-            energy -= shift
-        band[last, 0] = energy
-        for j in range(1, d + 1):
-            band[last, j] = new[last - j]

@@ -16,6 +16,7 @@ from .._base.parallel import ALONE, Ranks
 from .._geometry.kmesh import Mesh, default_dims, mesh_dims, mesh_points
 from .._schemes.block import SMALLER_ETA, Block
 from .._schemes.names import SIGMA
+from .._schemes.propagator import Propagator
 from .._selfenergy.interface import Frequencies
 from .zone_sum import zone_mean
 
@@ -28,6 +29,7 @@ _BARE = 1e-4  # of the states: nearer than that, a band with more may be dilute 
 _MEANT_BOTH = 0.2  # a scan of the doping moves the filling by less
 _OFF_BAND = "mu lies"
 _BAND, _LEVELS = 4, 200  # levels up to so many energy scales, and so many, fix a sparse sum
+_KEPT = 2**21  # values of Sigma_k
 _SPAN = 1e7  # the integral starts and ends this far from the energy scale, which sets its error
 
 
@@ -54,7 +56,7 @@ class Occupation:
         self._guess = self._weights.real * low
         self._guess[low.sum()] -= self._guess.sum()
         self._block = block.scheme.prepared(block.unbroadened(), block.known_points(1j * y))[0]
-        self.propagator = self._block.propagator_at(1j * y)
+        self.propagator = _remembering(self._block, 1j * y)
 
     def __call__(self, k: np.ndarray) -> np.ndarray:
         """The matrices ``<c^+_kb c_ka>`` at [k, a, b]."""
@@ -63,7 +65,7 @@ class Occupation:
     def changed(self, **fields: Any) -> "Occupation":
         """The same with another `mu` or `static` part, which need no new expansion."""
         other = copy.copy(self)
-        other.propagator = replace(self._block, **fields).propagator_at(self.propagator.z)
+        other.propagator = _remembering(replace(self._block, **fields), self.propagator.z)
         return other
 
     def checked(self, k: np.ndarray) -> np.ndarray:
@@ -133,6 +135,26 @@ class Occupation:
                 expansion=Choice.CHAIN,
             )
         return float(total + (charges < 0).sum()) / _copies(self._block)
+
+
+def _remembering(block: Block, z: np.ndarray) -> Propagator:
+    """The propagator at `z`. Where mu does not enter Sigma_k, its values serve later sums too."""
+    propagator = block.propagator_at(z)
+    if block.scheme.needs_mu or block.unfold or block.static is not None:
+        return propagator
+    key = (*block.inputs, block.scheme, z.tobytes())
+    if (known := block.memory.recalled("occupation", key)) is None:
+        block.memory.keep("occupation", key, known := {})
+
+    def self_energy(k: np.ndarray) -> np.ndarray:
+        if (sigma := known.get(k.tobytes())) is None:
+            sigma = propagator.self_energy(k)
+            if sigma.size + sum(kept.size for kept in list(known.values())) > _KEPT:
+                return sigma
+            known[k.tobytes()] = sigma
+        return np.array(sigma)
+
+    return replace(propagator, function=self_energy)
 
 
 def chemical_potential(

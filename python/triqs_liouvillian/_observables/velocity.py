@@ -17,7 +17,7 @@ from .._base.errors import warn
 from .._base.limits import ROUNDING
 from .._base.linalg import norm
 from .._geometry.lattice import Lattice, plane_waves
-from .._geometry.long_series import LongSeries
+from .._geometry.lattice_sum import LatticeSum
 from .._geometry.positions import are_special, balanced_positions, reduced_positions, tidied
 from .._schemes.block import Block
 from .._schemes.propagator import FunctionOfK, Propagator
@@ -84,12 +84,12 @@ class Crystal:
     @cached_property
     def _first(self) -> FunctionOfK:
         steps, t, bonds = self._bonds
-        return LongSeries(steps, 1j * bonds * t[:, None])
+        return LatticeSum(steps, 1j * bonds * t[:, None])
 
     @cached_property
     def _second(self) -> FunctionOfK:
         steps, t, bonds = self._bonds
-        return LongSeries(steps, -bonds[:, None] * bonds[:, :, None] * t[:, None, None])
+        return LatticeSum(steps, -bonds[:, None] * bonds[:, :, None] * t[:, None, None])
 
     @cached_property
     def _bonds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,13 +2,14 @@
 
 import zlib
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
 
 from .._base.errors import warn
 from .._base.limits import ROUNDING, values_within_memory
-from .._base.linalg import norm, spectrum
+from .._base.linalg import norm, read_only, spectrum
 from .._base.parallel import ALONE, Ranks
 from .._geometry.kmesh import Mesh, default_dims, mesh_dims, mesh_points
 from .._geometry.symmetry import hopping_symmetries
@@ -58,16 +59,28 @@ def irreducible(
     if len(group) < 2 or not 4 * len(group) * len(probes) <= len(mesh) <= _LARGEST_MESH:
         return mesh, None
     # Rounding may differ between ranks, and they must not disagree on the points.
-    group = ranks.leaders(_verified(propagator, group, probes))
+    group = ranks.leaders(_verified(propagator, np.array(group), probes))
+    return _folded(mesh.dims, mesh.shift, np.array(group, dtype=int).tobytes())
+
+
+@lru_cache(maxsize=1)
+def _folded(
+    dims: tuple[int, ...], shift: float, operations: bytes
+) -> tuple[Mesh | np.ndarray, np.ndarray | None]:
+    """`irreducible` under a known group. A search for mu folds one mesh many times."""
+    mesh, group = (
+        Mesh(dims, shift),
+        np.frombuffer(operations, dtype=int).reshape(-1, *[len(dims)] * 2),
+    )
     k, first = mesh[:], np.arange(len(mesh))
     for g in group:
         first = np.minimum(first, mesh.number_of(k @ g.T))
     k = k[first == np.arange(len(mesh))]
     images = np.array([mesh.number_of(k @ g.T) for g in group])
     # Operations at the edge of the tolerance need not form a group, nor reach every point.
-    if len(k) == len(mesh) or len(np.unique(images)) < len(mesh):
+    if len(k) == len(mesh) or not np.bincount(images.ravel(), minlength=len(mesh)).all():
         return mesh, None
-    return k, images
+    return read_only(k), read_only(images)
 
 
 def zone_mean(
@@ -141,18 +154,17 @@ def _identity(k: Mesh | np.ndarray) -> Any:
     return k.dims if isinstance(k, Mesh) else zlib.crc32(k.tobytes())
 
 
-def _verified(
-    propagator: Propagator, group: list[np.ndarray], probes: np.ndarray
-) -> list[np.ndarray]:
-    for batch in propagator.batches(len(probes)):
-        sigma = propagator.self_energy(probes[batch])
-        allowed = _SYMMETRIC * (norm(sigma) + np.abs(propagator.z))
-        group = [
-            g
-            for g in group
-            if (norm(propagator.self_energy(probes[batch] @ g.T) - sigma) <= allowed).all()
-        ]
-    return group
+def _verified(propagator: Propagator, group: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    """The operations of `group` that keep Sigma at the momenta `probes`."""
+    sigma = propagator.batched(propagator.self_energy, probes)
+    allowed = _SYMMETRIC * (norm(sigma) + np.abs(propagator.z))
+    images, kept = np.vstack(probes @ group.swapaxes(1, 2)), []
+    for batch in propagator.batches(len(images)):
+        own = np.arange(batch.start, batch.stop) % len(probes)
+        kept.append(
+            (norm(propagator.self_energy(images[batch]) - sigma[own]) <= allowed[own]).all(axis=1)
+        )
+    return group[np.concatenate(kept).reshape(len(group), -1).all(axis=1)]
 
 
 def local_green(propagator: Propagator, kmesh: Any, ranks: Ranks) -> np.ndarray:

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base.errors import Choice, Message, warn
-from .._base.limits import TINY
-from .._base.linalg import eigenvalues
+from .._base.limits import AT_ONCE, TINY
+from .._base.linalg import eigenvalues, read_only
+from .._base.memory import Memory
 from .._continuation.continued import Continuation
 from .._expansion.chain import ClusterChain
 from .._expansion.lanczos import Chain, Gaussian, broadened_poles
@@ -41,6 +42,8 @@ class Scheme(ABC):
     noncausal_cure: ClassVar[str] = "the Liouvillian scheme is causal by construction"
     #: Whether it takes Matsubara data only once they have been continued.
     needs_real_axis: ClassVar[bool] = False
+    #: Whether mu enters its Sigma_k.
+    needs_mu: ClassVar[bool] = True
 
     def members(self, block: "Block") -> list["Block"]:
         """`block` under each of the schemes that this one is made of, if it is."""
@@ -106,6 +109,13 @@ class Block:
     #: The findings about the input alone, which hold under every scheme.
     screening: Report = field(default_factory=lambda: Report(scheme=""))
     report: Report = field(default_factory=lambda: Report(scheme=""))
+    #: Shared by all blocks that derive from one another. It changes no result, only its cost.
+    memory: Memory = field(default_factory=Memory)
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        """All on which the expansion depends, as a key for `memory`."""
+        return self.sectors, self.geometry, self.expansion, self.eta
 
     @property
     def beta(self) -> float | None:
@@ -202,7 +212,11 @@ class Block:
         lowest = float(np.abs(z.imag).min())
         if not self.continuation or self.continuation.height(lowest) >= self.known_from:
             return self
-        return replace(self, eta=lowest).with_fit(self.continuation)
+        key = self.sectors, lowest, self.band_extent
+        if not (sectors := self.memory.recalled("samples", key)):
+            sectors = self.continuation.sampled(lowest, self.band_extent)
+            self.memory.keep("samples", key, sectors)
+        return replace(self, eta=lowest, sectors=sectors, chain=None)
 
     def unbroadened(self) -> "Block":
         """The block without the broadening that only serves pictures on the real axis."""
@@ -245,7 +259,12 @@ class Block:
         """The sectors at `z`, (n_sectors, n_z, d, d), with Im z at or above `known_from`."""
         if self.gaussian is not None:
             return np.stack([broadened_poles(sector, self.gaussian, z) for sector in self.sectors])
-        return np.stack([sector._at(z) for sector in self.sectors])
+        key = self.sectors, z.tobytes()
+        if (values := self.memory.recalled("sigma", key)) is None:
+            values = read_only(np.stack([sector._at(z) for sector in self.sectors]))
+            if values.size < AT_ONCE // 16:
+                self.memory.keep("sigma", key, values)
+        return np.asarray(values)
 
     def cluster_static(self, k: np.ndarray) -> np.ndarray:
         """The cluster's static part as the scheme carries it to `k`, (n_k, M, M)."""

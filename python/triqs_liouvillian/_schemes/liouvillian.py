@@ -11,9 +11,15 @@ from .._base.linalg import strengths
 from .._continuation.fit import FEWEST
 from .._expansion.chain import ClusterChain
 from .._expansion.lanczos import Chain, Gaussian, exact_levels, lanczos_chain
-from .._expansion.log_chain import LogChain, as_continua, continuum_chain, scales, with_defaults
+from .._expansion.log_chain import (
+    LogChain,
+    as_continua,
+    continuum_chain,
+    expansion_of,
+    scales,
+    with_defaults,
+)
 from .._kernel.convolution import GaussianConvolution
-from .._kernel.loops import continued_fraction
 from .._selfenergy.fraction import ContinuedFraction
 from .._selfenergy.from_green import compressed
 from .._selfenergy.poles import Poles
@@ -22,6 +28,8 @@ from .propagator import Propagator
 
 _CHECKED_POINTS = 512  # so many frequencies test the chain of a discrete spectrum,
 _CHECKED_BYTES = 2**26  # and so much memory goes to the cluster's own fast modes for a continuum
+#: Levels are kept for other frequencies up to this size: at once, and after they were missed once.
+_KEPT_BYTES = 2**25, 200 * 2**20
 _REBUILD_LIMIT = 1e-6  # the fraction is an identity, so more than this is amplified rounding
 _MISSED_LIMIT = 0.5  # of a level's weight; a smaller share moves no spectrum visibly
 _FAINT = 1e-10  # of the weight: such a pole does not show in Sigma, but does in its deep levels
@@ -31,7 +39,7 @@ class LiouvillianScheme(Scheme):
     """Expands Sigma as a continued fraction, and interpolates its coefficients."""
 
     noncausal_cure = "use the default, non-negative weights for the fast modes"
-    needs_real_axis = True
+    needs_real_axis, needs_mu = True, False
 
     def obstacle(self, block: Block) -> str | None:
         if block.beta is None or len(np.unique(np.abs(block.sectors[0].w))) >= FEWEST:
@@ -103,25 +111,21 @@ class LiouvillianScheme(Scheme):
         return replace(block, chain=chain), figures
 
     def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
-        chain, harmonics = _chain_for(block, z), block.geometry._harmonics("causal")
-        scratch = 2 * chain.n_levels * free.lattice.n_orbitals**2
+        chain, scratch = _chain_for(block, z), 0
         if block.gaussian is not None and chain.remainders:
             fraction, n_nodes = _broadened_fraction(chain, z, block.gaussian)
-            scratch += n_nodes * free.lattice.n_orbitals**2
+            scratch = n_nodes * free.lattice.n_orbitals**2
         else:
             chain = chain.with_fast(z, chain.ending_table(z)) if block.has_poles else chain
-
-            def fraction(e: np.ndarray, t: np.ndarray, weights: np.ndarray, static: Any) -> Any:
-                weights = weights[:, chain.used]
-                return continued_fraction(chain.argument, e, t, chain.fast, weights, static=static)
+            fraction = chain.fraction
 
         def self_energy(k: np.ndarray) -> np.ndarray:
-            static, e, t = chain.at(k)
-            if not e.shape[-1]:
-                return np.repeat(static[:, None], len(z), axis=1)
             if chain.whole:
-                return np.asarray(fraction(e, t, harmonics.weights(k), static))
-            return chain.on_lattice(fraction(e, t, harmonics.weights(k), None)) + static[:, None]
+                return np.asarray(fraction(k, static=True))
+            static = chain.static_at(k)[:, None]
+            if not chain.orbitals.size:
+                return np.repeat(static, len(z), axis=1)
+            return chain.on_lattice(fraction(k, static=False)) + static
 
         return replace(free, function=self_energy, scratch=scratch)
 
@@ -135,9 +139,17 @@ def input_and_rebuilt(
         chain = _chain_for(block, z)
         return chain, sigma, chain.rebuilt(chain.ending(z), z), (0.0, 0.0)
     assert block.expansion is not None
-    grids, argument = as_continua(block.sectors, block.eta), z - 1j * block.known_from
-    found = continuum_chain(block.geometry, grids, block.expansion, argument, sigma, checked)
-    return found[0], sigma[:, checked], *found[1:]
+    known = block.memory.recalled("levels", block.inputs)
+    expansion = known or expansion_of(
+        block.geometry, as_continua(block.sectors, block.eta), block.expansion
+    )
+    room = _KEPT_BYTES[block.chain is not None]
+    chain, rebuilt, missed, again = continuum_chain(
+        expansion, z - 1j * block.known_from, sigma, checked, room
+    )
+    if again and not known:
+        block.memory.keep("levels", block.inputs, again)
+    return chain, sigma[:, checked], rebuilt, missed
 
 
 def _chain_for(block: Block, z: np.ndarray) -> ClusterChain:
@@ -145,8 +157,13 @@ def _chain_for(block: Block, z: np.ndarray) -> ClusterChain:
     if block.has_poles:
         assert not isinstance(block.expansion, LogChain)
         return block.chain or lanczos_chain(block.geometry, block.sectors, block.expansion)
-    known = block.chain and block.chain.restricted(z - 1j * block.known_from)
-    return known or input_and_rebuilt(block, z, slice(0))[0]
+    key = (*block.inputs, z.tobytes())
+    chain = block.chain and block.chain.restricted(z - 1j * block.known_from)
+    if not (chain := chain or block.memory.recalled("chain", key)):
+        chain = input_and_rebuilt(block, z, slice(0))[0]
+        if chain.fast.nbytes < _KEPT_BYTES[0] // 4:
+            block.memory.keep("chain", key, chain)
+    return chain
 
 
 def _broadened_fraction(
@@ -154,13 +171,13 @@ def _broadened_fraction(
 ) -> tuple[Callable[..., Any], int]:
     """The fraction with all beyond its exact levels convolved, and how many nodes that takes."""
     convolution = GaussianConvolution(z, gaussian.width)
-    ending = chain.ending_table(convolution.nodes)
+    deep = chain.with_fast(convolution.nodes, chain.ending_table(convolution.nodes))
+    top = replace(chain, argument=z)
     n = exact_levels(chain.n_levels, chain.remainders or (), gaussian)
 
-    def fraction(e: np.ndarray, t: np.ndarray, weights: np.ndarray, static: Any) -> Any:
-        tail = continued_fraction(convolution.nodes, e[:, n:], t[:, n:], ending, weights)
-        top = z, e[:, :n], t[:, :n], np.zeros(0), weights
-        return continued_fraction(*top, static=static, end=convolution(tail))
+    def fraction(k: np.ndarray, static: bool) -> np.ndarray:
+        tail = deep.fraction(k, slice(n, None), static=False)
+        return top.fraction(k, slice(n), static=static, end=convolution(tail))
 
     return fraction, len(convolution.nodes)
 

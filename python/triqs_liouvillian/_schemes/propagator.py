@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base.limits import AT_ONCE, EXACT, PRINTED, ROUNDING, TINY, TYPED, values_within_memory
 from .._base.linalg import clipped, dagger, eigenvalues, hermitian_part, slices, spectrum
+from .._base.parallel import in_pairs
 from .._geometry.lattice import Folding, Lattice
-from .._kernel.loops import resolvent
+from .._kernel.loops import negative_inverse, resolvent
 
 #: Momenta (n_k, dimension) -> values (n_k, ...).
 FunctionOfK = Callable[[np.ndarray], np.ndarray]
@@ -17,6 +19,7 @@ FunctionOfK = Callable[[np.ndarray], np.ndarray]
 #: Heights, in units of eta, from which Sigma is extrapolated downwards. They keep clear of the
 #: samples' line, on which Sigma_k may have peaks much narrower than eta.
 _NODES = np.array([1.5, 2.0, 3.0])
+_MOST_AT_ONCE = 12_016  # momenta whose weights stay in the cache; rows of 2**n would collide there
 _LEAST_DAMPING = 1e-15  # of z + mu: a pole on a grid point then gives a large number and no NaN
 
 
@@ -56,11 +59,11 @@ class Propagator:
         """G_k(z)."""
         if self.gives_green:
             return np.asarray(self.function(k))
-        return resolvent(self.z_plus_mu(), self.lattice.fourier(k), self.function(k))
+        return resolvent(self._z_plus_mu, self.lattice._at(k), self.function(k))
 
     def inverse_bare(self, k: np.ndarray) -> np.ndarray:
         """z + mu - e_k."""
-        return self.z_plus_mu() - self.lattice.fourier(k)[:, None]
+        return self._z_plus_mu - self.lattice._at(k)[:, None]
 
     def inverse_atom(self, n_sites: int = 1) -> np.ndarray:
         """z + mu less the on-site energies, which does not depend on the zero of energy."""
@@ -73,6 +76,10 @@ class Propagator:
         z = np.where(self.z.imag == 0, self.z + 1j * least, self.z)
         charges = np.repeat(self.charges, n_sites)
         return z[:, None, None] * np.eye(len(charges)) + self.mu * np.diag(charges)
+
+    @cached_property
+    def _z_plus_mu(self) -> np.ndarray:
+        return self.z_plus_mu()
 
     def largest_im_sigma(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The top eigenvalue of sign(Im z) Im Sigma_k, and if it counts as causal: (n_k, n_z)."""
@@ -88,17 +95,19 @@ class Propagator:
 
     def batches(self, n_k: int) -> Iterator[slice]:
         """Slices of ``range(n_k)`` that are small enough to evaluate in one piece."""
-        return slices(n_k, max(2, 2 * AT_ONCE // self.memory_per_k))
+        return slices(n_k, min(_MOST_AT_ONCE, max(2, 2 * AT_ONCE // self.memory_per_k)))
 
     def batched(self, function: FunctionOfK, k: np.ndarray) -> np.ndarray:
         """`function` of this propagator at any number of momenta."""
         head, *others = self.batches(max(1, len(k)))
-        first = function(k[head] if len(k) else np.zeros((1, k.shape[1])))
+        points = k if len(k) else np.zeros((1, k.shape[1]))
+        parts = in_pairs(lambda batch: function(points[batch]), [head, *others])
+        first = next(parts)
         values_within_memory(len(k), len(self.z), first[0].nbytes / (16 * len(self.z)))
         values = np.empty((len(k), *first.shape[1:]), first.dtype)
         values[head] = first[: len(k)]
-        for batch in others:
-            values[batch] = function(k[batch])
+        for batch, part in zip(others, parts, strict=True):
+            values[batch] = part
         return values
 
     def shifted(self, shift: FunctionOfK) -> "Propagator":
@@ -135,11 +144,6 @@ class Propagator:
     def _derived(self, function: FunctionOfK, **fields: Any) -> "Propagator":
         fields = {"gives_green": False, "scratch": self.memory_per_k, **fields}
         return replace(self, function=function, **fields)
-
-
-def negative_inverse(values: np.ndarray) -> np.ndarray:
-    """``-values^-1``, (n_k, n_z, M, M), which may take the place of `values`."""
-    return resolvent(np.zeros(1), np.zeros(1), values)
 
 
 def _on_site(lattice: Lattice, atoms: np.ndarray | None) -> np.ndarray:

@@ -11,9 +11,9 @@ from .._geometry.cdmft import CDMFT
 from .._geometry.cluster import Geometry, Steps, interpolant
 from .._geometry.dca import DCA
 from .._geometry.lattice import Folding
-from .._kernel.loops import projected_resolvent
+from .._kernel.loops import negative_inverse, projected_resolvent, summed
 from .block import Block, Scheme
-from .propagator import Propagator, negative_inverse
+from .propagator import Propagator
 
 
 class TraditionalScheme(Scheme):
@@ -26,6 +26,8 @@ class TraditionalScheme(Scheme):
 class SigmaScheme(TraditionalScheme):
     """Interpolates Sigma itself."""
 
+    needs_mu = False
+
     def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
         self_energy = interpolant(block.geometry._harmonics("smooth"), block.cluster_sigma(z))
         return replace(free, function=self_energy)
@@ -35,13 +37,13 @@ class CumulantScheme(TraditionalScheme):
     """Interpolates ``M = [z + mu - h - Sigma]^-1``, where h holds the on-site energies."""
 
     def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
-        n = block.geometry._n_sites
+        n, atom = block.geometry._n_sites, free.inverse_atom()
         on_cluster = inverse(free.inverse_atom(n) - block.cluster_sigma(z))
         cumulant = interpolant(block.geometry._harmonics("smooth"), on_cluster)
 
         def self_energy(k: np.ndarray) -> np.ndarray:
             sigma = negative_inverse(cumulant(k))
-            sigma += free.inverse_atom()
+            sigma += atom
             return sigma
 
         return replace(free, function=self_energy)
@@ -69,7 +71,7 @@ class GreenScheme(TraditionalScheme):
         inverse_cumulant = free.z_plus_mu(block.geometry._n_sites) - block.cluster_sigma(z)[0]
 
         def on(folding: Folding, k: np.ndarray) -> np.ndarray:
-            hopping = folding.lattice.fourier(folding.momenta(k))
+            hopping = folding.lattice._at(folding.momenta(k))
             return projected_resolvent(inverse_cumulant, hopping, folding.bloch_states(k))
 
         def green(k: np.ndarray) -> np.ndarray:
@@ -97,18 +99,19 @@ class StepScheme(Scheme):
     def propagator(self, block: Block, z: np.ndarray, free: Propagator) -> Propagator:
         by_patch, steps = block.cluster_sigma(z), block.geometry._harmonics("step")
         assert isinstance(steps, Steps)
+        with_phases = interpolant(steps, by_patch) if steps.phased else None
 
         def self_energy(k: np.ndarray) -> np.ndarray:
-            shares, phases = steps.weights(k), steps.phases(k)[:, :, None]
-            patch = shares.argmax(axis=1)
-            sigma = by_patch[patch] * phases[np.arange(len(k)), patch]
-            border = np.count_nonzero(shares, axis=1) > 1
-            if border.any():
+            shares = steps.weights(k)
+            sigma = with_phases(k) if with_phases else summed(shares, by_patch)
+            border = np.flatnonzero(shares.max(axis=1) < 1)
+            if border.size:
                 bare, shares = free.inverse_bare(k[border]), shares[border]
+                phases = steps.phases(k[border])[:, :, None]
                 green = np.zeros_like(bare)
                 for i, share in enumerate(shares.T):
                     near = share > 0
-                    own = by_patch[i] * phases[border][near, i]
+                    own = by_patch[i] * phases[near, i]
                     green[near] += share[near, None, None, None] * inverse(bare[near] - own)
                 sigma[border] = bare - inverse(green)
             return sigma

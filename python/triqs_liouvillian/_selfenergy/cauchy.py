@@ -4,13 +4,18 @@ The spectrum is a sum of hat functions, one a point. The outermost hats reach on
 grid, so that the transform stays finite at its edges.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 import scipy
 
 from .._base.limits import ROUNDING
+from .._base.linalg import packed_spectrum, slices, unpacked
 from .multipole import Multipoles, grid_steps, hat_transform
+
+_COLUMNS = 16  # that go through the Fourier transform together, and stay in the cache
+_FEW = 100  # points, for which a plain matrix is quicker than multipoles
 
 
 def is_uniform(w: np.ndarray, tolerance: float = ROUNDING) -> bool:
@@ -49,35 +54,65 @@ class CauchyTransform:
     """
 
     def __init__(self, w: np.ndarray, z: np.ndarray | None = None) -> None:
-        self._response: np.ndarray | None = None
+        self._apply: Callable[[np.ndarray], np.ndarray]
         self._real = z is None or not z.imag.any()
-        if z is None and is_uniform(w):
-            offsets = np.arange(1.0 - len(w), len(w))
-            self._length = scipy.fft.next_fast_len(len(offsets), real=True)
-            self._response = scipy.fft.rfft(
-                hat_transform(offsets, np.ones(1), np.ones(1)), self._length
-            )
-        elif z is None:
-            self._multipoles = _on_own_grid(np.asarray(w, dtype=float).tobytes())
+        if z is not None:
+            self._apply = _to_points(w.astype(float).tobytes(), z.astype(complex).tobytes())
+        elif is_uniform(w):
+            self._apply = _convolution(len(w))
         else:
-            self._multipoles = Multipoles(w, z.real if self._real else z)
+            self._apply = _on_own_grid(np.asarray(w, dtype=float).tobytes())
 
     def __call__(self, rho: np.ndarray) -> np.ndarray:
-        """(n_w, ...) -> (n_z, ...)."""
-        n = len(rho)
-        columns = np.ascontiguousarray(rho, dtype=complex).reshape(n, -1)
+        """(n_w, ...) -> (n_z, ...), which is real if both `rho` and the points are."""
+        kind = complex if np.iscomplexobj(rho) or not self._real else float
+        columns = np.ascontiguousarray(rho, dtype=kind).reshape(len(rho), -1)
         if self._real:
             columns = columns.view(float)
-        # Real, diagonal or symmetric matrices leave many columns empty.
+        # Diagonal matrices leave many columns empty.
         used = np.flatnonzero(columns.any(axis=0))
-        if self._response is not None:
-            product = scipy.fft.rfft(columns.T[used], self._length) * self._response
-            part = scipy.fft.irfft(product, self._length)[:, n - 1 : 2 * n - 1].T
+        if len(used) == columns.shape[1]:
+            result = np.ascontiguousarray(self._apply(columns))
         else:
-            part = self._multipoles(columns[:, used])
-        result = np.zeros((len(part), columns.shape[1]), dtype=columns.dtype)
-        result[:, used] = part
-        return result.view(complex).reshape(len(result), *rho.shape[1:])
+            part = self._apply(columns[:, used])
+            result = np.zeros((len(part), columns.shape[1]), dtype=columns.dtype)
+            result[:, used] = part
+        return result.view(kind).reshape(len(result), *rho.shape[1:])
+
+    def of_spectrum(self, values: np.ndarray) -> np.ndarray:
+        """The transform of the spectrum of the matrices `values`, (n_w, ..., d, d)."""
+        packed = self(packed_spectrum(values))
+        return unpacked(packed) if self._real else unpacked(packed.real, packed.imag)
+
+
+@lru_cache(maxsize=1)
+def _convolution(n: int) -> Callable[[np.ndarray], np.ndarray]:
+    offsets = np.arange(1.0 - n, n)
+    length = scipy.fft.next_fast_len(len(offsets), real=True)
+    response = scipy.fft.rfft(hat_transform(offsets, np.ones(1), np.ones(1)), length)
+
+    def apply(columns: np.ndarray) -> np.ndarray:
+        result = np.empty_like(columns)
+        for part in slices(columns.shape[1], _COLUMNS):
+            product = scipy.fft.rfft(columns[:, part].copy().T, length)
+            product *= response
+            result[:, part] = scipy.fft.irfft(product, length, overwrite_x=True)[
+                :, n - 1 : 2 * n - 1
+            ].T.copy()
+        return result
+
+    return apply
+
+
+@lru_cache(maxsize=1)
+def _to_points(grid: bytes, points: bytes) -> Callable[[np.ndarray], np.ndarray]:
+    """The input and then each level of its chain are transformed to the same points."""
+    w, z = np.frombuffer(grid), np.frombuffer(points, dtype=complex)
+    z = z if z.imag.any() else z.real
+    if len(z) > _FEW:
+        return Multipoles(w, z)
+    steps = grid_steps(w)
+    return np.reshape([hat_transform(point - w, *steps) for point in z], (-1, len(w))).__matmul__
 
 
 @lru_cache(maxsize=1)

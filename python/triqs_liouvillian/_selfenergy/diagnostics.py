@@ -88,7 +88,7 @@ def sampled_doubts(
 
 
 def _total_spectrum(sectors: Sequence["Continuum"]) -> np.ndarray:
-    return np.sum([trace(spectrum(sector.data)).real for sector in sectors], axis=0)
+    return np.sum([-trace(sector.data).imag / np.pi for sector in sectors], axis=0)
 
 
 def _wild_edges(sectors: Sequence["Continuum"], size: np.ndarray) -> str | None:
@@ -151,11 +151,13 @@ def _constant_damping(sectors: Sequence["Continuum"]) -> float:
     terms = np.stack([np.ones(outer.sum()), np.gradient(sigma.real, w)[outer]], axis=1)
     fit = np.linalg.lstsq(terms, damping, rcond=None)[0]
     flat = np.median(np.abs(terms @ fit - damping)) < _ALIKE * fit[0]
-    least = min(np.pi * eigenvalues(spectrum(sector.data)).min() for sector in sectors)
     significant = fit[0] > max(
         *np.multiply(_CONSTANT, [damping.min(), np.ptp(w)]), sectors[0]._eta / 2
     )
-    return float(fit[0]) if flat and significant and least > (1 - 5 * _ALIKE) * fit[0] else 0.0
+    if not (flat and significant):
+        return 0.0
+    least = min(np.pi * eigenvalues(spectrum(sector.data)).min() for sector in sectors)
+    return float(fit[0]) if least > (1 - 5 * _ALIKE) * fit[0] else 0.0
 
 
 def _window_doubt(w: np.ndarray, rho: np.ndarray) -> str | None:

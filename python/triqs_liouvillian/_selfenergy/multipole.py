@@ -155,12 +155,15 @@ def hat_transform(offset: np.ndarray, left: np.ndarray, right: np.ndarray) -> np
 
 def _flank(u: np.ndarray) -> np.ndarray:
     """(1 + u) log(1 + u) / u - 1, with the principal value for real u."""
+    large = np.abs(u) >= _SERIES
+    small, found = np.where(large, 0, u), np.zeros_like(u)
+    for n in range(10, 0, -1):
+        found += (-1) ** (n + 1) / (n * (n + 1))
+        found *= small
+    u = u[large]
     v = np.where(u == -1, 1, 1 + u)
-    closed = (1 + u) * np.log(np.where(u.imag == 0, np.abs(v), v)) / u - 1
-    small = np.abs(u) < _SERIES
-    series = [(-1) ** (n + 1) / (n * (n + 1)) for n in range(10, 0, -1)]
-    closed[small] = u[small] * np.polyval(series, u[small])
-    return closed
+    found[large] = (1 + u) * np.log(np.where(u.imag == 0, np.abs(v), v)) / u - 1
+    return found
 
 
 def _hat_moments(x: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -179,5 +182,5 @@ def _hat_moments(x: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarr
 
 def grid_steps(w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The steps to the left and to the right of each point."""
-    steps = np.pad(np.diff(w), 1, mode="edge")
-    return steps[:-1], steps[1:]
+    steps = np.diff(w)
+    return np.concatenate([steps[:1], steps]), np.concatenate([steps, steps[-1:]])

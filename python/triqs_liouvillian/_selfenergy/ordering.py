@@ -3,7 +3,8 @@
 `samples` are a few values of each sector, (n_sectors, n, d, d).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy
 
 from .._base.errors import InputError, Message
 from .._base.limits import PRINTED, ROUNDING, TYPED
-from .._base.linalg import dagger, hermitian_part
+from .._base.linalg import dagger, hermitian_part, norm
 from .._geometry.cluster import (
     ASYMMETRY,
     INDICES,
@@ -184,7 +185,9 @@ def _better_order(values: np.ndarray, symmetry: SiteSymmetry) -> np.ndarray | No
     """The point of each row in an order with the symmetry, and the shortest strong bonds."""
     n = len(values)
     codes = symmetry.permutations[:, :, None] * n + symmetry.permutations[:, None, :]
-    steps = islice(_placements(values, codes.min(axis=0), [], {}), _STEPS)
+    by_pair = np.ascontiguousarray(values).reshape(n * n, 1, -1)
+    alike = cache(lambda pair: (norm(by_pair - by_pair[pair]) <= ASYMMETRY / 2).tolist())
+    steps = islice(_placements(alike, codes.min(axis=0).tolist(), [], {}), _STEPS)
     whole = (np.array(rows) for rows in steps if len(rows) == n)
     candidates = [
         rows
@@ -202,18 +205,19 @@ def _better_order(values: np.ndarray, symmetry: SiteSymmetry) -> np.ndarray | No
 
 
 def _placements(
-    values: np.ndarray, kinds: np.ndarray, rows: list[int], seen: dict[int, np.ndarray]
+    alike: Callable[[int], list[bool]],
+    kinds: list[list[int]],
+    rows: list[int],
+    seen: dict[int, int],
 ) -> Iterator[list[int]]:
-    """Put rows on the points one by one, such that equivalent pairs of points get equal values."""
-    point = len(rows)
-    for row in sorted(set(range(len(values))) - set(rows)):
+    """Put rows on the points one by one, such that equivalent pairs of points get `alike` values.
+
+    A pair of rows is one number. `seen` holds the first pair that was put on each kind of pair.
+    """
+    point, n = len(rows), len(kinds)
+    for row in sorted(set(range(n)) - set(rows)):
         placed, known = [*rows, row], dict(seen)
-        differences = (
-            known.setdefault(kinds[other, point], values[at, row]) - values[at, row]
-            for other, at in enumerate(placed)
-        )
-        if all(np.linalg.norm(difference) <= ASYMMETRY / 2 for difference in differences):
+        pairs = ((kinds[other][point], at * n + row) for other, at in enumerate(placed))
+        if all(alike(known.setdefault(kind, pair))[pair] for kind, pair in pairs):
             yield placed
-            yield from _placements(values, kinds, placed, known)
-        else:
-            yield rows  # a dead end counts as a step too
+            yield from _placements(alike, kinds, placed, known)

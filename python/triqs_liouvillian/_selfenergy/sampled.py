@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import exposed, finite_array, real_number, shaped
 from .._base.errors import InputError
-from .._base.limits import ROUNDING
-from .._base.linalg import clipped, eigenvalues, hermitian_part, norm, read_only, spectrum
+from .._base.limits import EPS, ROUNDING
+from .._base.linalg import clipped, eigenvalues, hermitian_part, norm, read_only, spectrum, unpacked
 from .cauchy import CauchyTransform, hat_weights, interpolated
 from .diagnostics import kramers_kronig_error, repair_summary, sampled_doubts
 from .interface import Frequencies, Tabulated, as_matrices, sigma_from_green
@@ -141,7 +141,7 @@ class Continuum(Sampled):
         values, above = between(self._w, self._data, z.real), z.imag > self._eta
         if above.any():
             transform = CauchyTransform(self._w, z[above] - 1j * self._eta)
-            values[above] = self._static + transform(spectrum(self._data))
+            values[above] = self._static + transform.of_spectrum(self._data)
         return values
 
     def _dynamic_part(self) -> tuple[np.ndarray, float]:
@@ -178,7 +178,7 @@ class Continuum(Sampled):
 def made_causal(sectors: Sequence[Sampled]) -> tuple[np.ndarray, float, list[Dip]]:
     """The values (n_sectors, n_w, d, d) without negative weight, its share, and the dips filled."""
     w = sectors[0].w
-    data = np.stack([sector.data for sector in sectors])
+    data = np.array([sector.data for sector in sectors], order="C")
     rho = spectrum(data)
     levels = eigenvalues(rho)
     weights = hat_weights(w)[:, None] * levels
@@ -206,9 +206,10 @@ def made_causal(sectors: Sequence[Sampled]) -> tuple[np.ndarray, float, list[Dip
                 else "check the solver's output or the analytic continuation"
             )
         )
-    data, dips = repaired(w, data)
-    rho = spectrum(data)
-    bad = (eigenvalues(rho) if dips else levels)[..., 0] < 0
+    data, dips = repaired(w, data, levels)
+    if dips:
+        levels = eigenvalues(rho := spectrum(data))
+    bad = levels[..., 0] < 0
     data[bad] = hermitian_part(data[bad]) - 1j * np.pi * clipped(rho[bad], 0)
     return data, abs(share), dips
 
@@ -224,16 +225,18 @@ def static_part(w: np.ndarray, data: np.ndarray) -> np.ndarray:
     estimate is a geometric median, which unlike a median of each element holds in any basis.
     """
     offsets, weights = _offsets(w, data), hat_weights(w)
-    estimate = offsets[np.searchsorted(w, (w[0] + w[-1]) / 2)]
-    pull = weights
+    packed = np.add(offsets.real, offsets.imag, order="C")
+    estimate, pull = packed[np.searchsorted(w, (w[0] + w[-1]) / 2)], weights
+    away = packed - estimate
     for _ in range(60):
-        estimate = estimate + np.tensordot(pull / pull.sum(), offsets - estimate, axes=1)
-        distance = norm(offsets - estimate)
-        if not distance.any():
+        step = np.tensordot(pull / pull.sum(), away, axes=1)
+        estimate = estimate + step
+        distance = norm(np.subtract(packed, estimate, out=away))
+        if not distance.any() or (pull is not weights and norm(step) < EPS * norm(estimate)):
             break
         pull = weights / np.hypot(distance / distance.max(), ROUNDING)
-    return estimate
+    return unpacked(estimate)
 
 
 def _offsets(w: np.ndarray, data: np.ndarray) -> np.ndarray:
-    return hermitian_part(data - CauchyTransform(w)(spectrum(data)))
+    return hermitian_part(data) - CauchyTransform(w).of_spectrum(data)

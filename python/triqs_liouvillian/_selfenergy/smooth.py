@@ -122,28 +122,33 @@ def linear_range(w: np.ndarray, data: np.ndarray) -> float:
     return float(x[bent.argmax()] if bent.any() else x[-1])
 
 
-def repaired(w: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, list[Dip]]:
+def repaired(
+    w: np.ndarray, data: np.ndarray, levels: np.ndarray | None = None
+) -> tuple[np.ndarray, list[Dip]]:
     """`data` (n_sectors, n_w, d, d) with its dips of negative spectral weight filled, and those.
 
     Cutting a dip off would leave one channel undamped beside damped ones, which the chain turns
     into false arcs. So each gets a smooth peak in its own channel, with the real part that
     belongs to it. Negative weight that is only noise is left for the caller to cut off.
+    `levels` are the eigenvalues of the spectrum, if they are at hand.
     """
-    highest = eigenvalues(spectrum(data)).max(axis=(0, 2))
+    levels = eigenvalues(spectrum(data)) if levels is None else levels
+    highest = levels.max(axis=(0, 2))
     damping = np.maximum(highest, 0)
     weight = hat_weights(w) @ damping
     typical = hat_weights(w) @ damping**2 / (weight or 1)
     spill = _SPILL * np.sqrt(weight)
     least = _least_depth(w, damping, typical, spill) + ROUNDING * np.abs(data).max()
     result, dips = data.copy(), []
-    for given, sector in zip(data, result, strict=True):
-        left = depth = _depth(w, spectrum(given))
+    for given, sector, own in zip(data, result, levels, strict=True):
+        left = depth = _depth(w, spectrum(given), own)
         found = _runs(w, depth, least)
         for _ in range(_ROUNDS if found else 0):
             rho = spectrum(sector)
             for run in _runs(w, left, least):
                 sector += _filling(w, rho, run, highest, spill)
-            left = _depth(w, spectrum(sector))
+            rho = spectrum(sector)
+            left = _depth(w, rho, eigenvalues(rho))
         for run in found:
             i, change = run.start + depth[run].argmax(), norm(sector[run] - given[run]).max()
             figures = w[run.start], w[run.stop - 1], np.pi * depth[i], np.pi * damping[i], change
@@ -153,9 +158,9 @@ def repaired(w: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, list[Dip]]:
     return result, dips
 
 
-def _depth(w: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    """Minus the lowest eigenvalue at each point; beside w = 0, also between the points."""
-    depth = -eigenvalues(rho)[:, 0]
+def _depth(w: np.ndarray, rho: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Minus the lowest of the eigenvalues `levels`; beside w = 0, also between the points."""
+    depth = -levels[:, 0]
     for i in np.flatnonzero((w[:-1] <= 0) & (w[1:] >= 0)):
         between = -eigenvalues(cubic(w, rho, np.linspace(w[i], w[i + 1], _PARTS + 1))).min()
         depth[i : i + 2] = np.maximum(depth[i : i + 2], between)

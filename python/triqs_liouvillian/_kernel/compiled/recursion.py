@@ -1,0 +1,253 @@
+"""The continued fraction and Dyson's equation, for a block of points at a time.
+
+The coefficients of a block's momenta are summed from their harmonics into a table that stays in
+the first cache, and then serve a strip of frequencies. The strip's fast modes stay in the second
+cache, and serve all momenta.
+
+With one orbital the fraction is held as x = q / p, so that a level needs no division:
+
+    (p, q) <- ((z - e - F) p - q, t^2 p).
+
+That is seven instructions, and two more for each harmonic of F. The next level must wait for two
+of them, about 8 cycles, in which a core could start 16. So a block needs three vectors of points.
+Each takes four registers, which is all that the 16 of AVX2 allow. AVX-512 and NEON have 32.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._base.limits import TINY
+from ..loops import INFINITESIMAL
+from .blocks import (
+    block_shape,
+    by_frequency,
+    consecutive,
+    dot,
+    elements,
+    of_z,
+    over_plane,
+    points,
+    solve,
+    unrolled,
+)
+from .compiler import REGISTERS, WIDTH, kernel, operand, room
+from .lanes import Array, Cells, Counter, Index, Lanes, choice, lesser, loop, when, while_positive
+
+#: The vectors in a block, by the size of the matrices. Larger ones take one.
+_VECTORS = {1: 2 if REGISTERS < 32 else 4, 2: 2}
+_STRIP_BYTES, _LEAST_STRIP = 2**18, 24  # of fast modes; and the frequencies that pay for a table
+_AT_HAND = 4  # up to so many needed harmonics, each number has its own loop over the levels
+_SUMS = 4  # coefficients that are summed side by side
+_SORTED = 16  # with fewer frequencies, sorting the momenta costs more than it saves
+#: p is brought back to order one after so many levels. If it has left the range by then, the block
+#: starts again with a quarter of the stride. Only powers of two enter, so no digit depends on this.
+_STRIDE, _LEAST, _MOST = 32, 1e-190, 1e250
+
+
+def continued_fraction(
+    z: np.ndarray,
+    e: np.ndarray,
+    t: np.ndarray,
+    fast: np.ndarray,
+    weights: np.ndarray,
+    *,
+    static: np.ndarray | None = None,
+    end: np.ndarray | None = None,
+    mixing: np.ndarray | None = None,
+) -> np.ndarray:
+    n_terms, n_levels, m, _ = e.shape
+    n_z, (n_k, n_harmonics) = len(z), weights.shape
+    mixing = np.eye(n_k) if mixing is None else mixing
+    out = np.empty((n_k, n_z, m, m), dtype=complex)
+    modes = np.moveaxis(np.reshape(fast, (len(fast), n_harmonics, n_z, m, m)), 2, 0)
+    numbers = np.stack([e, t], axis=2).astype(complex).reshape(n_terms, 2 * n_levels * m * m)
+    numbers = numbers.real if m == 1 else numbers.view(float)
+    levels = np.zeros((n_terms, -(-numbers.shape[1] // _SUMS) * _SUMS))
+    levels[:, : numbers.shape[1]] = numbers
+    # A patch has no weight in much of the zone. In this order, whole blocks can skip its modes.
+    sort = n_z >= _SORTED and modes.size and not weights.all()
+    tables = (
+        operand(z + INFINITESIMAL),
+        operand(levels, float),
+        operand(np.zeros((n_terms, m, m)) if static is None else static),
+        operand(mixing.T, float),
+        operand(modes),
+        operand(weights.T, float),
+        operand(np.zeros((0, n_z, m, m)) if end is None else end),
+        operand(np.lexsort(weights.T != 0) if sort else np.arange(n_k), np.int64),
+    )
+    # Numbers at a few momenta take too little time to be worth compiling for.
+    shape = block_shape(n_k if m > 1 else max(n_k, WIDTH), n_z, _VECTORS.get(m, 1))
+    strip = max(_LEAST_STRIP, _STRIP_BYTES // max(1, modes[:1].nbytes)) // shape[1] + 1
+    run, (height, width) = kernel(_fraction, unrolled(m), *shape), shape
+
+    def task(*region: int) -> None:
+        rooms = (
+            room(height, levels.shape[1]),
+            room(height, m, m),
+            room(height, n_terms),
+            room(height, n_harmonics),
+            np.empty(n_harmonics, np.int64),
+            room(height * width, m, m),
+            room(height * width, m, 2 * m),
+        )
+        run(*region, strip * width, n_levels, *tables, *rooms, out)
+
+    work = m * m * (8 * m * n_levels + 2 * len(fast) * n_harmonics + 8)
+    over_plane(task, n_k, n_z, shape, work + 4 * e.size // max(1, n_z))
+    return out
+
+
+def _fraction(size: int, height: int, width: int, *arguments: Any) -> None:
+    first_k, end_k, first_z, end_z, strip, n_levels = arguments[:6]
+    z, levels, static, mixing, modes, weights, end, order = arguments[6:14]
+    *rooms, out = arguments[14:]
+    m = size or out.shape[-1]
+    static, modes, end, out = (array.ending_in(m, m) for array in (static, modes, end, out))
+    chain = _Chain(m, height, width, n_levels, mixing.shape[0], modes, rooms)
+    for start in loop(first_z, end_z, strip):
+        for k in loop(first_k, end_k, height):
+            ks = [order[i] for i in consecutive(k, height, end_k)]
+            chain.tabulate(ks, levels, static, mixing, weights)
+            for j in loop(start, lesser(start + strip, end_z), width):
+                zs = consecutive(j, width, end_z)
+                chain.evaluate(ks, zs, of_z(z, ks, zs), end, out)
+
+
+class _Chain:
+    """The fraction in one block of points. Level n of the formula has the index n - 1 here."""
+
+    def __init__(
+        self,
+        m: Any,
+        height: int,
+        width: int,
+        n_levels: Index,
+        n_terms: Index,
+        modes: Array,
+        rooms: list[Array],
+    ) -> None:
+        self.m, self.height, self.lanes = m, height, height * width
+        self.n_levels, self.modes, self.scalar = n_levels, modes, isinstance(m, int) and m == 1
+        #: Levels from this index on have a fast mode; -1 if there is an F_0 too.
+        self.first_fast = self.n_levels - modes.shape[1]
+        self.table = Cells(height, self.n_levels, 2, m, m, room=rooms[0], real=self.scalar)
+        self.numbers = Cells(height, n_levels, room=rooms[0], real=True)  # the same, in one row
+        self.static = Cells(height, Index.of(m), m, room=rooms[1])
+        self.mixing = Cells(height, n_terms, room=rooms[2], real=True)
+        self.weights = Cells(height, modes.shape[2], room=rooms[3], real=True)
+        self.needed, self.n_needed = rooms[4], Counter(0)
+        self.x = Cells(self.lanes, m, m, room=rooms[5])
+        self.system = Cells(self.lanes, m, 2 * m, room=rooms[6])
+        self.stride = Counter(_STRIDE)
+
+    def tabulate(
+        self, ks: list[Index], levels: Array, static: Array, mixing: Array, weights: Array
+    ) -> None:
+        """The coefficients at the momenta `ks`, and the harmonics that have any weight there."""
+        n_terms = mixing.shape[0]
+        for h in loop(0, n_terms):
+            self.mixing[h] = mixing.gathered([(h, k) for k in ks])
+        for a, b in elements(self.m, rolled=True):
+            terms = ((self.mixing[h], static[h, a, b]) for h in loop(0, n_terms))
+            self.static[a, b] = dot(self.height, terms)
+        sums = Cells(self.height, _SUMS, real=True)
+        for first in loop(0, levels.shape[1], _SUMS):
+            for i in range(_SUMS):
+                sums[i] = 0
+            for h in loop(0, n_terms):
+                for i in range(_SUMS):
+                    sums[i] += self.mixing[h] * levels[h, first + i]
+            for i in range(_SUMS):  # one orbital needs only the square of t
+                self.numbers[first + i] = sums[i].squared() if self.scalar and i % 2 else sums[i]
+        self.n_needed.set(0)
+        for h in loop(0, weights.shape[0]):
+            weight = weights.gathered([(h, k) for k in ks])
+            with when(weight.is_outside(-TINY, TINY)):
+                count = self.n_needed.get()
+                self.weights[count], self.needed[count] = weight, h
+                self.n_needed.set(count + 1)
+
+    def evaluate(self, ks: list[Index], zs: list[Index], z: Lanes, end: Array, out: Array) -> None:
+        """The whole fraction at the tabulated momenta and the frequencies `zs`, into `out`."""
+        for a, b in elements(self.m):
+            self.x[a, b] = 0
+        with when(end.shape[0] > 0):
+            for a, b in elements(self.m):
+                self.x[a, b] = end.gathered(points(ks, zs, a, b))
+        (self._scalar_levels if self.scalar else self._matrix_levels)(zs, z)
+        with when(self.first_fast < 0):
+            for i in loop(0, self.n_needed.get()):
+                for a, b in elements(self.m):
+                    self.x[a, b] += self.weights[i] * self._mode(self._harmonic(zs, i), -1, a, b)
+        for a, b in elements(self.m):
+            out.scatter(points(ks, zs, a, b), self.x[a, b] + self.static[a, b])
+
+    def _harmonic(self, zs: list[Index], i: Any) -> list[Array]:
+        """At each frequency, the fast modes from the i-th needed harmonic on."""
+        return [self.modes.shifted(z, -self.first_fast, self.needed[i]) for z in zs]
+
+    def _mode(self, harmonic: list[Array], n: Any, a: Any = 0, b: Any = 0) -> Lanes:
+        return by_frequency([modes[0, n, 0, a, b] for modes in harmonic], self.height)
+
+    def _scalar_levels(self, zs: list[Index], z: Lanes) -> None:
+        p, q, d = (Cells(self.lanes) for _ in range(3))
+
+        def levels(first: Index, last: Index, count: Any) -> None:
+            known = [self._harmonic(zs, i) for i in range(count)] if isinstance(count, int) else []
+            for n in loop(first, last, -1, passes=2 if isinstance(count, int) else 1):
+                d[()] = z - self.table[n, 0]
+                for i in loop(0, count):
+                    mode = self._mode(known[i] if known else self._harmonic(zs, i), n)
+                    d[()] = d[()].plus_product(-self.weights[i], mode)
+                p[()], q[()] = (-q[()]).plus_product(d[()], p[()]), self.table[n, 1] * p[()]
+
+        attempts, left, most = Counter(1), Counter(0), _AT_HAND if len(zs) <= 2 else 0
+        with while_positive(attempts):
+            attempts.set(0)
+            p[()], q[()], stride, failed = 1, self.x[0, 0], self.stride.get(), Counter(0)
+            left.set(self.n_levels)
+            with while_positive(left):
+                top = left.get()
+                fast = top > self.first_fast
+                alike = top - choice(fast, self.first_fast, 0)
+                left.set(top - lesser(lesser(stride, top), alike))
+                count = choice(fast, self.n_needed.get(), 0)
+                for fixed in range(most + 1):
+                    with when(count.equals(fixed)):
+                        levels(top - 1, left.get() - 1, fixed)
+                with when(count > most):
+                    levels(top - 1, left.get() - 1, count)
+                size = abs(p[()].real) + abs(p[()].imag)
+                with when(size.is_outside(_LEAST, _MOST)):
+                    failed.set(1)
+                scale = size.inverse_scale()
+                p[()], q[()] = scale * p[()], scale * q[()]
+            with when(failed.get() > 0), when(stride > 2):
+                self.stride.set(stride // 4)
+                attempts.set(1)
+        self.x[0, 0] = q[()] * p[()].inverse()
+
+    def _matrix_levels(self, zs: list[Index], z: Lanes) -> None:
+        m, x, system = self.m, self.x, self.system
+
+        def coefficient(n: Index, which: int, a: Any, b: Any) -> Lanes:
+            value = self.table[n, which, a, b]
+            return value.real if isinstance(a, int) and a == b else value
+
+        for n in loop(self.n_levels - 1, -1, -1):
+            for a, b in elements(m):
+                system[a, b] = -(coefficient(n, 0, a, b) + x[a, b])
+                system[a, m + b] = coefficient(n, 1, a, b)
+            for a in loop(0, m):
+                system[a, a] += z
+            for i in loop(0, choice(n < self.first_fast, 0, self.n_needed.get())):
+                harmonic = self._harmonic(zs, i)
+                for a, b in elements(m):
+                    mode = self._mode(harmonic, n, a, b)
+                    system[a, b] = system[a, b].plus_product(-self.weights[i], mode)
+            solve(system, m, 2 * m)
+            for a, b in elements(m):
+                terms = ((coefficient(n, 1, a, c), system[c, m + b]) for c in loop(0, m))
+                x[a, b] = dot(self.lanes, terms)
