@@ -1,5 +1,6 @@
 """The inputs that are measured, and the clock."""
 
+import os
 import sys
 import time
 import warnings
@@ -31,6 +32,19 @@ def fastest(*calls, repeats=5, clock=time.process_time):
             call()
             row[i] = clock() - start
     return times.min(axis=0)
+
+
+def two_threads(call, turns=9):
+    """The median time on one thread, the gain from a second, and the cores that two keep busy."""
+    wall, busy = np.empty((2, turns, 2))
+    for turn, second in np.ndindex(wall.shape):
+        os.environ["OMP_NUM_THREADS"] = str(1 + second)
+        start, used = time.perf_counter(), time.process_time()
+        call()
+        wall[turn, second] = time.perf_counter() - start
+        busy[turn, second] = (time.process_time() - used) / wall[turn, second]
+    one, two = wall.T
+    return np.median(one), np.median(one / two), np.median(busy[:, 1])
 
 
 def verdict(holds):

@@ -1,10 +1,8 @@
-"""Memory and start-up time, each figure from a process of its own."""
+"""Memory, each figure from a process of its own."""
 
 import os
 import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 
 import cases
@@ -14,17 +12,9 @@ from triqs_liouvillian import Gaussian
 
 OPTIONS = {
     "liouvillian": {},
-    "CFE+Gaussian": {"broadening": Gaussian(0.15)},
+    "Gaussian broadening": {"broadening": Gaussian(0.15)},
     **{scheme: {"scheme": scheme} for scheme in ("sigma", "cumulant", "green")},
 }
-
-FIRST_RUN = """
-import numpy as np, triqs_liouvillian as tl
-hoppings = {(1,): -np.eye(%(m)d), (-1,): -np.eye(%(m)d)}
-sigma = tl.Poles(np.arange(6.0 * %(m)d), np.random.default_rng(0).random((2 * %(m)d, 6 * %(m)d)))
-cluster = tl.CDMFT(tl.Lattice([(1,)], hoppings), [(2,)])
-tl.interpolate(sigma, cluster, mu=0, eta=0.1, w=[0.0], scheme=%(scheme)r).green([[0.1]])
-"""
 
 
 def megabytes(field="VmHWM"):
@@ -81,18 +71,3 @@ def show_memory():
         used = in_child(function, *arguments)
         print(f"{name:46}{used:9.0f}{f' (limit {limit})' * (limit != 300)}{verdict(used < limit)}")
         yield used < limit
-
-
-def show_startup():
-    print(f"\n{'From a new process to the first G, in seconds':46}{'first':>9}{'cached':>9}")
-    for m, scheme in [(1, "sigma"), (1, "liouvillian"), (2, "liouvillian")]:
-        script, times = FIRST_RUN % {"m": m, "scheme": scheme}, []
-        with tempfile.TemporaryDirectory() as cache:
-            for _ in range(2):
-                start = time.perf_counter()
-                command = [sys.executable, "-W", "ignore", "-c", script]
-                subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
-                times.append(time.perf_counter() - start)
-        holds = m > 1 or times[0] < 15
-        print(f"{f'M = {m}, {scheme}':46}{times[0]:9.1f}{times[1]:9.1f}{verdict(holds)}")
-        yield holds

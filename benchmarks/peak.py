@@ -6,14 +6,14 @@ formula count: the search for pivots and the moving of data do not.
 
 from functools import partial
 
-import numba
 import numpy as np
-from cases import fastest
+from cases import fastest, verdict
 
 from triqs_liouvillian._base.parallel import in_threads
 from triqs_liouvillian._kernel.band import banded
+from triqs_liouvillian._kernel.compiled.compiler import WIDTH, kernel
+from triqs_liouvillian._kernel.compiled.lanes import Cells, Index, loop
 from triqs_liouvillian._kernel.convolution import GaussianConvolution
-from triqs_liouvillian._kernel.lanes import N_LANES, filled, load, scratch, store
 from triqs_liouvillian._kernel.loops import (
     continued_fraction,
     projected_resolvent,
@@ -21,31 +21,30 @@ from triqs_liouvillian._kernel.loops import (
     summed,
 )
 
-_STEPS = 200_000
+_STEPS, _VECTORS = 200_000, 10
+_OPERATIONS = 2 * _STEPS * _VECTORS * WIDTH
 _N_Z = 2000
 
 
-@numba.njit(nogil=True)
-def multiply_adds(lanes):
-    x = load(lanes, (0,))
-    for _ in range(_STEPS):
-        x = x * 0.5 + (1 + 1j)
-    store(lanes, (0,), x)
+def _in_registers(lanes):
+    """Multiply-adds on ten vectors that do not wait for one another."""
+    x = Cells(WIDTH, _VECTORS, real=True)
+    for i in range(_VECTORS):
+        x[i] = lanes.run(i, WIDTH)
+    for _ in loop(Index.of(0), _STEPS, passes=4):
+        for i in range(_VECTORS):
+            x[i] = x[i] * 0.5 + 1
+    for i in range(_VECTORS):
+        lanes.put_run(i, x[i])
 
 
-@numba.njit
-def divisions(lanes):
-    x = load(lanes, (0,))
-    for _ in range(_STEPS):
-        x = x / filled(1.0000001)
-    store(lanes, (0,), x)
+def in_registers():
+    kernel(_in_registers)(np.ones((_VECTORS, WIDTH)))
 
 
 def without_memory():
     """Arithmetic in registers alone, shared among the package's threads."""
-    in_threads(
-        lambda s: [multiply_adds(scratch(1)) for _ in range(s.start, s.stop)], 512, _STEPS * N_LANES
-    )
+    in_threads(lambda s: [in_registers() for _ in range(s.start, s.stop)], 512, _OPERATIONS)
 
 
 def solving(d, columns):
@@ -55,7 +54,7 @@ def solving(d, columns):
 
 
 def kernels():
-    """Name, call, number of points, and the operations and divisions at each."""
+    """Name, call, number of points, and the operations at each."""
     rng = np.random.default_rng(0)
 
     def random(*shape):
@@ -63,36 +62,36 @@ def kernels():
 
     z = np.linspace(-5, 5, _N_Z) + 0.1j
     for m, levels, h, n_k in [(1, 259, 0, 128), (1, 130, 4, 512), (2, 30, 0, 64), (3, 30, 0, 32)]:
-        e, t = (q + q.conj().swapaxes(2, 3) for q in random(2, n_k, levels, m, m))
-        fast = 0.1 * random(levels * (h > 0), h, _N_Z, m, m) - 1j * np.eye(m)
-        call = partial(continued_fraction, z, e, t, fast, rng.random((n_k, h)))
-        each = 9 + 4 * h if m == 1 else 2 * m * (m + 1) + solving(m, m) + m * m * (8 * m - 2)
-        yield f"fraction, M = {m}, {h} fast harmonics", call, n_k * _N_Z * levels, each, m
+        e, t = (q + q.conj().swapaxes(2, 3) for q in random(2, 3, levels, m, m))
+        fast = np.moveaxis(0.1 * random(_N_Z, levels * (h > 0), h, m, m) - 1j * np.eye(m), 0, 2)
+        weights, mixing = rng.random((n_k, h)), rng.normal(size=(n_k, 3)) / np.sqrt(3)
+        call = partial(continued_fraction, z, e, t, fast, weights, mixing=mixing)
+        each = 11 + 4 * h if m == 1 else 2 * m * (m + 1) + solving(m, m) + m * m * (8 * m - 2)
+        yield f"fraction, M = {m}, {h} fast harmonics", call, n_k * _N_Z * levels, each
     for m in (1, 2, 3):
         call = partial(resolvent, random(_N_Z, m, m), random(128, m, m), random(128, _N_Z, m, m))
-        yield f"Dyson's equation, M = {m}", call, 128 * _N_Z, 4 * m * m + solving(m, m * (m > 1)), m
+        yield f"Dyson's equation, M = {m}", call, 128 * _N_Z, 4 * m * m + solving(m, m * (m > 1))
     call = partial(projected_resolvent, random(_N_Z, 4, 4), random(128, 4, 4), random(128, 4, 1))
-    yield '"green" scheme, 2x2', call, 128 * _N_Z, 32 + solving(4, 1) + 30, 4
+    yield '"green" scheme, 2x2', call, 128 * _N_Z, 32 + solving(4, 1) + 30
     convolution = GaussianConvolution(z, 0.15)
     call = partial(convolution, random(128, len(convolution.nodes), 1, 1))
-    yield "Gaussian convolution", call, 128 * _N_Z, 8 * convolution._weights.shape[1], 0
+    yield "Gaussian convolution", call, 128 * _N_Z, 8 * convolution._weights.shape[1]
     call = partial(summed, rng.random((128, 5)), random(5, _N_Z))
-    yield "sum of 5 harmonics", call, 128 * _N_Z, 20, 0
+    yield "sum of 5 harmonics", call, 128 * _N_Z, 20
     call = partial(banded, np.sort(rng.normal(size=1052)), rng.normal(size=(4, 1052)))
-    yield "rotations, 1052 poles, 4x4", call, 1052 * 1051 // 2, 64, 1
+    yield "rotations, 1052 poles, 4x4", call, 1052 * 1051 // 2, 64
 
 
 def show_peak():
-    loops = [partial(loop, scratch(1) + 1) for loop in (multiply_adds, divisions)]
-    fused, divided = 2 * N_LANES * _STEPS / fastest(*loops, repeats=50)
-    print(
-        f"\nPeak of one core: {2 * fused / 1e9:.1f} Gflop/s, or {divided / 1e9:.2f} G divisions/s"
-    )
-    print(f"{'':46}{'ns/point':>9}{'Gflop/s':>9}{'of peak':>8}{'of divider':>11}")
-    for name, call, points, operations, quotients in kernels():
-        each = fastest(call, repeats=9)[0] / points
+    print("\nOne core (target for two and three orbitals: 40 % of its peak)")
+    print(f"{'':46}{'ns/point':>9}{'Gflop/s':>9}{'peak':>9}{'share':>8}")
+    for name, call, points, operations in kernels():
+        # Twenty runs of the peak last about as long as one of a kernel, and so meet the same load.
+        ours, ideal = fastest(call, lambda: [in_registers() for _ in range(20)], repeats=15)
+        rate, peak = operations * points / ours / 1e9, 20 * _OPERATIONS / ideal / 1e9
+        holds = rate >= 0.4 * peak or not name.startswith(("fraction, M = 2", "fraction, M = 3"))
         print(
-            f"{name:46}{1e9 * each:9.2f}{operations / each / 1e9:9.1f}"
-            f"{operations / each / (2 * fused):8.0%}{quotients / each / divided:11.0%}"
+            f"{name:46}{1e9 * ours / points:9.2f}{rate:9.1f}{peak:9.1f}"
+            f"{rate / peak:8.0%}{verdict(holds)}"
         )
-    return []
+        yield holds

@@ -18,6 +18,12 @@ def in_batches(function, result, k):
     return np.concatenate(pieces)
 
 
+@cache
+def _by_level(chain):
+    """The fast modes in the order that suits BLAS."""
+    return np.ascontiguousarray(chain.fast)
+
+
 def fraction(result, k):
     """Sigma_k, level by level from the deepest."""
     chain, z = result._block.chain, result._block.z
@@ -25,7 +31,10 @@ def fraction(result, k):
         chain = chain.with_fast(z, chain.ending_table(z))
     static, e, t = result.coefficients(k)
     weights = result.cluster._harmonics("causal").weights(k)[:, chain.used]
-    (n_k, n_levels, m, _), fast = e.shape, list(chain.fast)
+    (n_k, n_levels, m, _), fast = (
+        e.shape,
+        list(_by_level(chain) if chain.remainders is None else chain.fast),
+    )
     z = chain.argument[:, None, None] * np.eye(m)
     x = np.zeros((n_k, *z.shape), dtype=complex)
     for n in reversed(range(n_levels)):

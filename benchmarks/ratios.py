@@ -1,36 +1,34 @@
 """Times through the public calls. Each section prints its rows, and yields whether they hold."""
 
-import os
-import time
 from functools import partial
 
 import cases
 import numpy as np
 import peak
 import plain
-from cases import fastest, momenta, verdict
+from cases import fastest, momenta, two_threads, verdict
 
 from triqs_liouvillian import Gaussian, LogChain
 
-_AGREEMENT = 1e-8  # of the largest value
+_AGREEMENT = 1e-12  # of the largest value
 
 
 def rows():
     """Name, result, method, plain version, k points for each of the two, and the target."""
     plaquette, blurred = cases.plaquette(), {"eta": 0, "broadening": Gaussian(0.15)}
     chain, star = plaquette(), cases.star_with_130_levels()
-    for name, result in [("pole chain", chain), ("fast modes, 4 patches", star)]:
+    for name, result, target in [("pole chain", chain, 18), ("fast modes, 4 patches", star, 12)]:
         name += f", {result.report.levels} levels"
-        yield name, result, "self_energy", plain.fraction, 1024, 64, 12
+        yield name, result, "self_energy", plain.fraction, 1024, 64, target
         yield name, result, "green", plain.green, 1024, 64, 0
     for m in (2, 3):
         name, result = f"{m} orbitals, 30 levels", cases.orbitals(m)()
         yield name, result, "self_energy", plain.fraction, 128, 8, 10
         yield name, result, "green", plain.green, 128, 8, 10
     for name, result, n_k in [
-        ("CFE+Gaussian, path", plaquette(**blurred), 512),
-        ("CFE+Gaussian, map", plaquette(w=[0.0], **blurred), 8192),
-        ("CFE+Gaussian, 2 orbitals", cases.orbitals(2)(**blurred), 128),
+        ("Gaussian broadening, path", plaquette(**blurred), 512),
+        ("Gaussian broadening, map", plaquette(w=[0.0], **blurred), 8192),
+        ("Gaussian broadening, 2 orbitals", cases.orbitals(2)(**blurred), 128),
     ]:
         yield name, result, "self_energy", plain.gaussian, n_k, 8, 5
     result = plaquette(scheme="green")
@@ -55,29 +53,16 @@ def show_ratios():
         yield holds
 
 
-def two_threads(call):
-    """The gain from the least times, its median over the turns, and the cores kept busy."""
-    wall, busy = np.empty((2, 9, 2))
-    for turn, second in np.ndindex(wall.shape):
-        os.environ["OMP_NUM_THREADS"] = str(1 + second)
-        start, used = time.perf_counter(), time.process_time()
-        call()
-        wall[turn, second] = time.perf_counter() - start
-        busy[turn, second] = (time.process_time() - used) / wall[turn, second]
-    one, two = wall.T
-    return one.min() / two.min(), np.median(one / two), np.median(busy[:, 1])
-
-
 def show_threads():
-    print(f"\n{'Two threads against one (target 1.7)':46}{'fastest':>9}{'median':>9}{'busy':>9}")
+    print(f"\n{'Two threads against one (target 1.7)':46}{'gain':>9}{'busy':>9}")
     calls = [("the machine: no memory, nothing serial", peak.without_memory, False)]
     for name, result, method, function, n_k, _, _ in rows():
         call = partial(getattr(result, method), momenta(n_k))
         calls.append((f"{name}: {method}", call, function is plain.fraction))
     for name, call, has_target in calls:
-        gain, median, busy = two_threads(call)
-        holds = median >= 1.7 or not has_target
-        print(f"{name:46}{gain:9.2f}{median:9.2f}{busy:9.2f}{verdict(holds)}")
+        _, gain, busy = two_threads(call)
+        holds = gain >= 1.7 or not has_target
+        print(f"{name:46}{gain:9.2f}{busy:9.2f}{verdict(holds)}")
         yield holds
 
 
@@ -96,14 +81,21 @@ def show_scaling():
         yield large <= 13 * small
 
 
-def show_interpolate():
-    print("\n`interpolate`, in seconds")
-    for name, make, repeats in [
-        ("2x2 cluster, 1052 poles", cases.plaquette(), 5),
-        ("2x2 cluster, 2,001 samples", cases.sampled("plaquette_doped"), 5),
-        ("4 patches, 2,001 samples", cases.sampled("dca_star_doped"), 5),
-        ("4 patches, 20,000 logarithmic samples", cases.logarithmic_grid(), 1),
-        ("4x4 cluster, 4,001 samples", cases.large_cluster(), 1),
+def show_maps():
+    print("\nG on one thread, in nanoseconds per point (target: a ratio of at most 6)")
+    print(f"{'':46}{'path':>9}{'map':>9}{'ratio':>8}")
+    shared, path, plane = ["liouvillian", "sigma", "cumulant"], momenta(400), momenta(301**2)
+    for name, make, schemes in [
+        ("2x2, poles", cases.plaquette(), ["liouvillian"]),
+        ("2x2, samples", cases.sampled("plaquette_doped"), [*shared, "green", "consensus"]),
+        ("4 patches", cases.sampled("dca_star_doped"), [*shared, "none"]),
     ]:
-        print(f"{name:46}{fastest(make, repeats=repeats)[0]:9.2f}")
-    return []
+        for scheme in schemes:
+            result = make(scheme=scheme)
+            calls = partial(result.green, path), partial(result.at(0.0).green, plane)
+            points = [len(path) * len(result.w), len(plane)]
+            along, across = 1e9 * fastest(*calls, repeats=15) / points
+            holds = across <= 6 * along
+            label = f"{name}: {scheme}"
+            print(f"{label:46}{along:9.1f}{across:9.1f}{across / along:8.1f}{verdict(holds)}")
+            yield holds
