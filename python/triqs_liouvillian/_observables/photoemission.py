@@ -258,7 +258,7 @@ def _smoothed_in_k(
     if change > _DOUBTFUL:
         warn(
             f"the convolution in k has not converged, and still moves by {change:.0%} of the "
-            "highest intensity; give a `resolution` in energy, or `interpolate` more `broadening`"
+            "highest intensity; give `interpolate` more `broadening`, or ask for fewer points"
         )
     return values if trial is picture else picture.mean(step)
 
