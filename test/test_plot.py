@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import re
 import subprocess
 import sys
 from functools import cache
@@ -24,7 +25,9 @@ from triqs_liouvillian import (
     Gaussian,
     InputError,
     Lattice,
+    LiouvillianWarning,
     LogChain,
+    Photoemission,
     Poles,
     compare,
     interpolate,
@@ -79,6 +82,8 @@ def test_the_package_does_not_load_matplotlib():
 
 
 SMALL = {
+    "conductivity": {"omega": [0, 1, 2], "beta": 4, "kmesh": 3},
+    "transport": {"beta": 4, "kmesh": 3},
     "contour": {"kmesh": 24},
     "dos": {"kmesh": 4},
     "rays": {"angles": [0, 45]},
@@ -87,8 +92,8 @@ SMALL = {
 }
 
 
-#: The figure of a fit needs Matsubara data, and is tested with them.
-FIGURES = sorted(set(plot.__all__) - {"continuation", "label_panels"})
+#: The figure of a fit needs Matsubara data, and is tested with them. The curvature needs a gap.
+FIGURES = sorted(set(plot.__all__) - {"continuation", "label_panels", "berry_curvature"})
 
 
 @pytest.mark.parametrize("name", FIGURES)
@@ -402,3 +407,101 @@ def test_letters_go_before_the_titles():
     grid[0, 1].set_title("cumulant")
     plot.label_panels(grid)
     assert (grid[0, 1].get_title(), grid[1, 0].get_title("left")) == ("(b) cumulant", "(c)")
+
+
+def haldane(flux=0.2, mass=0.1):
+    """The lattice of Haldane's model, whose Chern number follows the sign of `flux`."""
+    hoppings = {(0, 0): np.array([[mass, -1], [-1, -mass]], complex)}
+    for step, bond in {(-1, 0): -1, (0, -1): -1, (1, -1): 0}.items():
+        turn = 1j * flux * (1 if step == (0, -1) else -1)
+        hoppings[step] = np.array([[turn, bond], [0, -turn]])
+        hoppings[-step[0], -step[1]] = hoppings[step].conj().T
+    return Lattice(TRIANGULAR.units, hoppings, orbital_positions=[(1 / 3, 1 / 3), (2 / 3, 2 / 3)])
+
+
+def bands(mu=0.0, **lattices):
+    """Free electrons with a block on each of the `lattices`."""
+    sigma = {name: Poles([], np.zeros((one.n_orbitals, 0))) for name, one in lattices.items()}
+    sites = {name: CDMFT(one, np.eye(one.ndim, dtype=int)) for name, one in lattices.items()}
+    return interpolate(sigma, sites, mu=mu, eta=0.3, w=W)
+
+
+def test_photoemission_has_its_own_label_and_ends_above_the_fermi_edge():
+    result, setup = bands(up=square())["up"], Photoemission(beta=20)
+    ax = plot.edc(result, "X", quantity=setup, energy_unit="eV", ax=axes())
+    w, shown = ax.lines[0].get_data()
+    assert shown == pytest.approx(result.at(w).edc("X") / (1 + np.exp(20 * w)))
+    assert w[0] < -4 and 0.25 <= w[-1] < 1
+    assert ax.get_ylabel() == r"$I(\mathbf{k}, \omega)$ (1/eV)"
+    ax = plot.path(result, quantity=Photoemission(amplitudes=[2]), n_k=5, ax=axes())
+    assert ax.figure.axes[-1].get_ylabel().endswith("(arb. units)")
+    with pytest.raises(InputError, match="not its photoemission"):
+        plot.mdc(result, quantity=setup, uncertainty=True)
+
+
+def test_a_map_of_several_zones_shows_the_interference():
+    result = bands(up=haldane(0, 0))["up"]
+    ax = plot.zone_map(result, -3, quantity=Photoemission(), zones=3, n_k=25, ax=axes())
+    assert ax.get_xlim() == pytest.approx((-4, 4))
+    values = np.asarray(ax.images[0].get_array())
+    y = np.linspace(*ax.get_ylim(), len(values))
+    k = np.outer(y, TRIANGULAR.units[:, 1]) / 2
+    expected = [result.at(-3).edc(one, quantity=Photoemission())[0] for one in k]
+    assert values[:, 12] == pytest.approx(expected)
+    # The next Gamma has the same spectrum, but the two atoms are out of step there.
+    assert values[np.abs(y - 4 / np.sqrt(3)).argmin(), 12] < values.max() / 3
+
+
+def test_transport_figures_add_the_blocks_and_say_so():
+    both, omega = bands(-1, up=square(), down=square()), [0, 0.5, 1]
+    ax = plot.conductivity(both, omega, 4, kmesh=6, ax=axes())
+    (line,) = ax.lines
+    assert line.get_ydata() == pytest.approx(2 * both["up"].conductivity(omega, 4, 6)[:, 0, 0])
+    assert ax.get_title("right").startswith("blocks up + down")
+    assert ax.get_ylabel() == r"Re $\sigma_{xx} = \sigma_{yy}$ ($e^2/\hbar$)"
+
+    names = ["resistivity", "hall_coefficient", "thermopower"]
+    row = plot.transport(both, [2, 4], quantity=names, kmesh=6, block="up", degeneracy=2)
+    assert row[0].lines[0].get_xdata().tolist() == [0.25, 0.5]
+    assert [ax.lines[0].get_ydata()[0] for ax in row] == pytest.approx(
+        [1 / line.get_ydata()[0], both.hall_coefficient(4, 6), both.thermopower(4, 6)[0, 0]]
+    )
+    assert re.match(r"2 . \(block up\); .*fixed", row[0].figure.texts[0].get_text())
+
+
+def test_a_result_for_each_temperature_and_a_direction_without_hopping():
+    hoppings = {(1, 0, 0): -1, (-1, 0, 0): -1, (0, 1, 0): -0.5, (0, -1, 0): -0.5}
+    results = [bands(mu, up=Lattice(np.diag([3, 4, 9]), hoppings))["up"] for mu in (-1, -2)]
+    options = {"kmesh": (4, 4, 1), "length_unit": "angstrom"}
+    ax = plot.transport(results, [4, 2], ax=axes(), **options)
+    sigma = np.array(
+        [
+            r.conductivity(0, b, (4, 4, 1))[0].diagonal()
+            for r, b in zip(results, [4, 2], strict=True)
+        ]
+    )
+    assert pytest.approx(1 / sigma[:, :2]) == np.array([line.get_ydata() for line in ax.lines]).T
+    assert ax.get_title("right") == "one spin" and ax.get_ylabel().endswith("Å)")
+    with pytest.raises(InputError, match="'zz' of the resistivity is infinite"):
+        plot.transport(results[0], 4, components="zz", ax=axes(), **options)
+    with pytest.raises(InputError, match="2 results, but 1 values"):
+        plot.transport(results, 4)
+    with pytest.raises(InputError, match="no range"):
+        plot.conductivity(results[0], [0, 4], 4)
+
+
+def test_the_curvature_comes_with_its_chern_number_or_a_doubt():
+    spins = bands(up=haldane(), down=haldane(-0.2))
+    ax = plot.berry_curvature(spins, block="up", n_k=21, length_unit="nm")
+    assert ax.get_title("right") == "$C$ = \N{MINUS SIGN}1; block up only"
+    assert ax.figure.axes[-1].get_ylabel() == "Berry curvature (nm$^2$)"
+    k = spins["up"].zone_map(n_k=21).k.reshape(-1, 2)
+    shown = np.asarray(ax.images[0].get_array()).ravel()
+    assert shown == pytest.approx(spins["up"].berry_curvature(k))
+    ax = plot.berry_curvature(spins, n_k=21, ax=axes())
+    assert ax.get_title("right") == "$C$ = 0; blocks up + down"
+    with pytest.warns(LiouvillianWarning, match="gap of"):
+        ax = plot.berry_curvature(bands(2.1, up=haldane()), n_k=4, ax=axes())
+    assert ax.get_title("right").startswith("$C$ in doubt")
+    with pytest.warns(LiouvillianWarning, match="raise `n_k`"):
+        plot.berry_curvature(bands(up=haldane(0.02, 0)), n_k=8, ax=axes())

@@ -5,8 +5,9 @@ returns its axes, as an array if the figure has several panels. None shows or sa
 or changes a setting of Matplotlib.
 
 Where a function does not say otherwise, `result` is a `Result` or a `BlockResult`, and for `edc`,
-`mdc`, `dos` and `rays` also a `Comparison`. One with several blocks needs the name `block`. For
-several panels, `ax` is a sequence of as many axes.
+`mdc`, `dos` and `rays` also a `Comparison`. One with several blocks needs the name `block`, but
+`conductivity`, `transport` and `berry_curvature` add them up. For several panels, `ax` is a
+sequence of as many axes.
 
 `energy_unit` and `length_unit` name the units in which the input was given. They label the axes
 and convert nothing; see `path` and `zone_map`.
@@ -17,6 +18,8 @@ lettered. With fonts above 10 points it grows in proportion.
 
 from ._clusters import cluster, form_factors, patches
 from ._contour import contour
+from ._currents import conductivity, transport
+from ._curvature import berry_curvature
 from ._curves import dos, edc, mdc, rays
 from ._error_map import uncertainty
 from ._images import occupation, path, stability, zone_map
@@ -25,9 +28,11 @@ from ._levels import coefficients, coefficients_by_distance, continuation, rebui
 from ._side_by_side import scan, schemes
 
 __all__ = [
+    "berry_curvature",
     "cluster",
     "coefficients",
     "coefficients_by_distance",
+    "conductivity",
     "continuation",
     "contour",
     "dos",
@@ -43,6 +48,7 @@ __all__ = [
     "scan",
     "schemes",
     "stability",
+    "transport",
     "uncertainty",
     "zone_map",
 ]

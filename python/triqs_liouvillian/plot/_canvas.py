@@ -16,6 +16,7 @@ from .._block_result import BlockResult
 from .._compare import Comparison
 from .._geometry.kmesh import default_dims, mesh_points
 from .._geometry.zone import Plane
+from .._observables.photoemission import Photoemission
 from .._observables.spectra import on_real_axis
 from .._result import Result
 from .._selfenergy.cauchy import hat_weights
@@ -153,8 +154,11 @@ def interval(value: Any, name: str) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def frequencies(result: Result, w_range: Any) -> np.ndarray:
-    """Ascending frequencies over `w_range`, or those of the result that hold its spectrum."""
+def frequencies(result: Result, w_range: Any, quantity: Any = None) -> np.ndarray:
+    """Ascending frequencies over `w_range`, or those of the result that hold its spectrum.
+
+    If the `quantity` is photoemission with a Fermi function, they end just above its edge.
+    """
     block = result._block
     if w_range is not None:
         low, high = interval(w_range, "w_range")
@@ -170,7 +174,15 @@ def frequencies(result: Result, w_range: Any) -> np.ndarray:
     k = mesh_points(default_dims("coarse", result.lattice.ndim))
     weight = np.cumsum(np.abs(result.at(w).spectral_function(k)).sum(axis=0) * hat_weights(w))
     low, high = w[np.searchsorted(weight, np.array([_LEFT_OUT, 1 - _LEFT_OUT]) * weight[-1])]
-    w = _covering(w, low - 0.08 * (high - low), high + 0.08 * (high - low))
+    low, high = low - 0.08 * (high - low), high + 0.08 * (high - low)
+    if isinstance(quantity, Photoemission):
+        blur = 3 * quantity.resolution
+        if quantity.beta and low < 0:
+            high = min(high, max(-0.1 * low, 5 / quantity.beta + blur))
+        if block.grid is not None:  # the convolution needs values on either side
+            inner = w[(w >= block.grid[0] + blur) & (w <= block.grid[-1] - blur)]
+            w = inner if len(inner) > 1 else w
+    w = _covering(w, low, high)
     # Poles can be taken anywhere, and on a coarse grid their bands would look like beads.
     return w if block.grid is not None else frequencies(result, w[[0, -1]])
 

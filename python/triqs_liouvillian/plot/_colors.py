@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, StrMethodFormatter
 
 from .._base.checks import one_of, suggestion
 from .._base.errors import InputError
+from .._observables.photoemission import Photoemission
 from .._observables.spectra import QUANTITIES
 from ._canvas import interval, is_log
 
@@ -33,8 +34,10 @@ class Colors(NamedTuple):
     extend: str
 
 
-def is_signed(quantity: str) -> bool:
+def is_signed(quantity: str | Photoemission) -> bool:
     """Whether `quantity` takes both signs in a causal result."""
+    if isinstance(quantity, Photoemission):
+        return False
     return one_of(quantity, "quantity", QUANTITIES) in ("re_green", "re_self_energy")
 
 

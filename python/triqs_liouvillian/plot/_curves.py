@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from .._base.checks import one_of
 from .._base.errors import InputError
 from .._geometry.zone import Zone, as_list
+from .._observables.photoemission import Photoemission
 from .._observables.spectra import QUANTITIES, chosen_orbitals, default_center, is_causal
 from .._observables.uncertainty import dos_uncertainty
 from .._result import Result
@@ -38,7 +39,7 @@ def edc(
     result: Any,
     points: Any = None,
     *,
-    quantity: str = "spectral",
+    quantity: str | Photoemission = "spectral",
     w_range: Sequence[float] | None = None,
     orbitals: Any = None,
     scale: str = "linear",
@@ -70,7 +71,7 @@ def draw_edc(
     exact: Table | None,
     ax: Any,
     points: Any = None,
-    quantity: str = "spectral",
+    quantity: str | Photoemission = "spectral",
     w_range: Sequence[float] | None = None,
     orbitals: Any = None,
     scale: str = "linear",
@@ -82,7 +83,7 @@ def draw_edc(
     units, several = Units.of(last.cluster, energy_unit), len(results) > 1 or exact is not None
     _check_error_bar(uncertainty, quantity)
     chosen = labelled_points(last._block.zone, points, several=not several)
-    w, curves = canvas.frequencies(last, w_range), []
+    w, curves = canvas.frequencies(last, w_range, quantity), []
 
     def add(name: str, point: str, *data: Any) -> None:
         label = ", ".join(filter(None, [units.title(name), point * (len(chosen) > 1 or not name)]))
@@ -110,7 +111,7 @@ def mdc(
     points: Any = None,
     w: complex = 0.0,
     *,
-    quantity: str = "spectral",
+    quantity: str | Photoemission = "spectral",
     orbitals: Any = None,
     scale: str = "linear",
     n_k: int = 1201,
@@ -272,7 +273,12 @@ def _units(results: dict[str, Result], energy_unit: str | None) -> Units:
     return Units.of(next(iter(results.values())).cluster, energy_unit)
 
 
-def _check_error_bar(uncertainty: bool, quantity: str) -> None:
+def _check_error_bar(uncertainty: bool, quantity: str | Photoemission) -> None:
+    if uncertainty and isinstance(quantity, Photoemission):
+        raise InputError(
+            "only the spectrum has an error bar, and not its photoemission intensity; leave out "
+            "`quantity`, or `uncertainty`"
+        )
     if uncertainty and one_of(quantity, "quantity", QUANTITIES) != "spectral":
         raise InputError(
             f"only the spectrum has an error bar, and `quantity` is {quantity!r}; leave that out, "

@@ -1,17 +1,22 @@
 """Figures over the zone or along a path: spectra, the occupation and the stability."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 
-from .._base.checks import one_of
+from .._base.checks import one_of, real_number
 from .._base.errors import InputError
+from .._base.limits import within_limit
+from .._geometry.symmetry import integer_box
 from .._geometry.zone import Path, Plane
+from .._observables.photoemission import Photoemission
 from .._observables.reliability import STABILITY_LIMIT
-from .._observables.spectra import MAP_SIZE, Cut, chosen_orbitals
+from .._observables.spectra import MAP_SIZE, Cut, at_frequency, chosen_orbitals, over_plane
 from .._result import Result
 from .._selfenergy.cauchy import interpolated
 from . import _canvas as canvas
@@ -21,6 +26,7 @@ from ._keys import curve_label, legend_on_top
 from ._labels import Units
 
 _COARSE = 100  # a map with fewer points an axis is interpolated, so that it shows no pixels
+_MOST_ZONES = 12  # across a map
 _ROWS = 600  # a coarser frequency grid is refined linearly, so that it shows no steps
 
 
@@ -28,7 +34,7 @@ def path(
     result: Any,
     points: Any = None,
     *,
-    quantity: str = "spectral",
+    quantity: str | Photoemission = "spectral",
     w_range: Sequence[float] | None = None,
     orbitals: Any = None,
     scale: str = "linear",
@@ -45,7 +51,7 @@ def path(
     Parameters
     ----------
     points, quantity, orbitals, n_k
-        As for `Result.path`.
+        As for `Result.path`. A `Photoemission` as `quantity` draws the measured intensity I.
     w_range : (float, float), optional
         By default, the part of the result's frequencies that holds the spectrum.
     scale : {"linear", "log"}
@@ -63,7 +69,7 @@ def path(
     """
     result = canvas.one_block(result, block)
     units = Units.of(result.cluster, energy_unit)
-    shown = result.at(canvas.frequencies(result, w_range))
+    shown = result.at(canvas.frequencies(result, w_range, quantity))
     cut = shown.path(points, quantity=quantity, orbitals=orbitals, n_k=n_k)
     colors = color_scale([cut.values[cut.causal]], is_signed(quantity), scale, limits, cmap)
     ax = canvas.one_axes(ax)
@@ -77,11 +83,12 @@ def zone_map(
     result: Any,
     w: complex = 0.0,
     *,
-    quantity: str = "spectral",
+    quantity: str | Photoemission = "spectral",
     orbitals: Any = None,
     center: Any = "G",
     normal: Sequence[int] | None = None,
     quadrant: bool = False,
+    zones: float = 1,
     scale: str = "linear",
     limits: Sequence[float] | None = None,
     cmap: str | None = None,
@@ -98,6 +105,9 @@ def zone_map(
     ----------
     w, quantity, orbitals, center, normal, quadrant, n_k
         As for `Result.zone_map`.
+    zones : float
+        The width of the map, in zones. Above 1, their borders are drawn. Only a `Photoemission`
+        differs from zone to zone.
     scale, limits, cmap, colorbar, energy_unit
         As for `path`.
     length_unit : str, optional
@@ -106,15 +116,44 @@ def zone_map(
     """
     result = canvas.one_block(result, block)
     units = Units.of(result.cluster, energy_unit, length_unit)
-    where = {"center": center, "normal": normal, "quadrant": quadrant}
-    found = result.zone_map(w, quantity=quantity, orbitals=orbitals, n_k=n_k, **where)
+    zone = result._block.zone.plane(center, normal)
+    plane = _widened(zone, zones := real_number(zones, "zones", at_least=1))
+    found = over_plane(at_frequency(result._block, w), plane, quantity, orbitals, n_k, quadrant)
     colors = color_scale([found.values[found.causal]], is_signed(quantity), scale, limits, cmap)
-    plane = result._block.zone.plane(center, normal)
     ax = canvas.zone_axes(ax, plane, quadrant)
     draw_map(ax, plane, quadrant, np.ma.array(found.values, mask=~found.causal), colors, units)
+    if zones > 1:
+        _draw_borders(ax, zone, zones, colors, units)
     if colorbar:
         add_colorbar(ax, colors, units.quantity(quantity, w))
     return ax
+
+
+def _widened(zone: Plane, zones: float) -> Plane:
+    """`zone` with the rectangle round so many of it as its outline."""
+    if zones == 1:
+        return zone
+    within_limit(zones, _MOST_ZONES, "zones across a map", "lower `zones`")
+    plane, middle = copy(zone), zone.xy(zone.center)
+    half = zones * (zone.bounds(False)[1] - middle)
+    plane.outline = middle + half * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    return plane
+
+
+def _draw_borders(ax: Axes, zone: Plane, zones: float, colors: Colors, units: Units) -> None:
+    """Outline the zones round the plane's reciprocal lattice, wherever the map has its centre."""
+    periods, middle = zone.xy(zone.periods), zone.xy(zone.center)
+    nearest = np.rint(middle @ np.linalg.inv(periods))
+    centres = (nearest + integer_box([int(zones) + 2] * 2)) @ periods
+    cells = (zone.outline - middle + centres[:, None]) / units.k_unit
+    style: dict[str, Any] = {"facecolors": "none", "linewidths": 0.4, "alpha": 0.4}
+    ax.add_collection(PolyCollection(list(cells), edgecolors=_rule(colors), **style), autolim=False)
+
+
+def _rule(colors: Colors) -> str:
+    """The colour of a line that shows against the scale's zero."""
+    dark = sum(colors.cmap(float(colors.norm(max(colors.norm.vmin or 0, 0))))[:3]) < 1.5
+    return "w" if dark else "k"
 
 
 def draw_path(ax: Axes, cut: Cut, colors: Colors, units: Units) -> None:
@@ -132,9 +171,8 @@ def draw_path(ax: Axes, cut: Cut, colors: Colors, units: Units) -> None:
         norm=colors.norm,
         rasterized=True,
     )
-    dark = sum(colors.cmap(float(colors.norm(max(colors.norm.vmin or 0, 0))))[:3]) < 1.5
-    canvas.frame_path(ax, cut.ticks, cut.labels, "w" if dark else "k")
-    ax.axhline(0, color="w" if dark else "k", linewidth=0.5, linestyle=(0, (5, 4)), alpha=0.6)
+    canvas.frame_path(ax, cut.ticks, cut.labels, _rule(colors))
+    ax.axhline(0, color=_rule(colors), linewidth=0.5, linestyle=(0, (5, 4)), alpha=0.6)
     ax.set(ylim=(w[0], w[-1]), ylabel=units.label())
 
 

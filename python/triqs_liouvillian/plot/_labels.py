@@ -1,6 +1,7 @@
 """The words on a figure: units, symbols, the names of schemes, and the letters of panels."""
 
 import re
+from collections.abc import Callable
 from string import ascii_lowercase
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from matplotlib.mathtext import MathTextParser
 from .._base.checks import finite_array, one_of
 from .._base.errors import InputError
 from .._geometry.cluster import Geometry
+from .._observables.photoemission import Photoemission
 from .._observables.spectra import QUANTITIES
 from .._schemes.names import title_of
 
@@ -74,10 +76,16 @@ class Units(NamedTuple):
             return rf"${symbol}\,/\,{scale}$"
         return rf"${'-' * symbol.startswith('-')}{scale}\,{symbol.removeprefix('-')}$"
 
-    def quantity(self, quantity: str, w: complex | None = None, pure: bool = False) -> str:
+    def quantity(
+        self, quantity: str | Photoemission, w: complex | None = None, pure: bool = False
+    ) -> str:
         """The label of one of `QUANTITIES`, at all frequencies or at `w`; `pure` if normalised."""
-        symbol, power = _SYMBOLS[one_of(quantity, "quantity", QUANTITIES)]
-        label = Units().label if pure else self.label
+        label: Callable[[str, int], str] = Units().label if pure else self.label
+        if isinstance(quantity, Photoemission):
+            symbol, power = r"I(\mathbf{k}, %s)", -1
+            label = label if quantity.amplitudes is None else _arbitrary
+        else:
+            symbol, power = _SYMBOLS[one_of(quantity, "quantity", QUANTITIES)]
         if w is None:
             return label(symbol % r"\omega", power)
         if not (z := finite_array(w, "w", complex).item()):
@@ -104,6 +112,15 @@ class Units(NamedTuple):
         """The label of a length."""
         return text + _bracketed(self.length, 1)
 
+    def length_to(self, power: int) -> str:
+        """The unit of length to the `power` 1, 2 or 3. Without a name it is just "length"."""
+        text = as_typed(self.length or "length")
+        return text if power == 1 else f"{text if text.isalnum() else f'({text})'}$^{power}$"
+
+    def temperature(self, energy: float) -> str:
+        """That k_B T is this `energy`."""
+        return self._equation(r"k_\mathrm{B}T", f"{energy:.3g}".replace("e-", r"\mathrm{e}{-}"))
+
     def title(self, name: str) -> str:
         """What a figure calls the scheme `name`, or a scan's "tau=3"."""
         parameter, _, value = name.partition("=")
@@ -124,6 +141,10 @@ def checked_unit(unit: Any, name: str) -> str:
             f"name of the input's unit, such as {example}"
         )
     return _SPELLINGS.get(unit.strip().lower(), unit.strip())
+
+
+def _arbitrary(symbol: str, power: int) -> str:
+    return f"${symbol}$ (arb. units)"
 
 
 def _bracketed(unit: str, power: int) -> str:

@@ -10,6 +10,7 @@ from .. import _compare
 from .._base.checks import one_of
 from .._base.errors import InputError
 from .._block_result import BlockResult
+from .._observables.photoemission import Photoemission
 from .._result import Result
 from . import _canvas as canvas
 from ._colors import add_colorbar, color_scale, is_signed
@@ -31,7 +32,7 @@ def schemes(
     *,
     schemes: Sequence[str] | None = None,
     exact: Any = None,
-    quantity: str | None = None,
+    quantity: str | Photoemission | None = None,
     points: Any = None,
     w: complex | None = None,
     w_range: Sequence[float] | None = None,
@@ -84,6 +85,11 @@ def schemes(
         results = {EXACT: _reference(exact, block, last), **results}
     elif exact is not None:
         table = Table.checked(exact, last._block.zone)
+        if isinstance(quantity, Photoemission):
+            raise InputError(
+                "a table of exact values is drawn as it is, without the Fermi function and the "
+                "resolution of the other panels; give `exact` as a result, or leave out `quantity`"
+            )
         if view not in ("path", "edc"):
             raise InputError(
                 f"view {view!r} cannot show a table of exact values; use view 'path' or 'edc', or "
@@ -100,7 +106,7 @@ def scan(
     tau: Sequence[float] = (3, 5, 7, 10),
     Lambda: Sequence[float] = (1.1, 1.2, 1.5, 2),
     omega_max: Sequence[float] = (),
-    quantity: str | None = None,
+    quantity: str | Photoemission | None = None,
     points: Any = None,
     w: complex | None = None,
     w_range: Sequence[float] | None = None,
@@ -210,7 +216,7 @@ def _images(
     limits, cmap = options.pop("limits", None), options.pop("cmap", None)
     plane, quadrant = None, options.get("quadrant", False)
     if view == "path":
-        w = canvas.frequencies(last, options.pop("w_range", None))
+        w = canvas.frequencies(last, options.pop("w_range", None), quantity)
         found = {name: one.at(w).path(**options) for name, one in results.items()}
         if exact is not None:
             found = {EXACT: exact.within(w).along(next(iter(found.values()))), **found}
