@@ -78,7 +78,7 @@ def test_plaquette_job_from_another_directory(tmp_path, command):
     assert np.allclose(data.swapaxes(0, 1), expected.self_energy(k), rtol=1e-12)
     assert np.allclose(found["result"]["up"].green(k), expected.green(k), rtol=1e-12)
     assert "reconstruction error" in out and "stability" in out
-    assert "electrons a unit cell" in out and "estimated error" in out
+    assert "electrons per unit cell" in out and "estimated error" in out
     assert found["report"] in out
 
 

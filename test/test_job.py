@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import reference
-from models import FAINT
+from models import FAINT, square
+from test_plot import bands, haldane
 from test_readers import wannier_files
 from triqs_liouvillian import (
     CDMFT,
@@ -18,9 +19,11 @@ from triqs_liouvillian import (
     Gaussian,
     Lattice,
     LogChain,
+    Photoemission,
     Poles,
     interpolate,
     load,
+    save,
 )
 from triqs_liouvillian._command.job_file import TABLES
 from triqs_liouvillian._command.main import main
@@ -314,6 +317,19 @@ MISTAKES = {
     "output.stability = 1.0": "{w_max = 1.0}",
     "input.basis = " + "[" * 30 + "]" * 30: "levels of nesting",
     "input.basis = " + "[" * 3000 + "]" * 3000: "nest",
+    "transport.omega = [1]": "[transport]: `beta` is missing",
+    "transport.beta = [4, -1]": "must be above 0",
+    "transport.beta = 4; transport.hall_coefficient = true": "1D lattice has no Hall effect",
+    "transport.beta = 4; transport.block = 'up'": "has no blocks",
+    "transport.beta = 4; transport.omega = [900]; input.sigma = 'Sigma_w'": "input's window",
+    "topology.kmesh = 4": "1D lattice has no Berry curvature",
+    "photoemission.points = ['G', 'Q']": "[photoemission]: `points` names the point 'Q'",
+    'figure.kind = "transport"': "draws the numbers of [transport]",
+    'figure.kind = "transport"; figure.beta = 4': "it belongs in [transport]",
+    'transport.beta = 4; figure.kind = "conductivity"': "set `omega = {min",
+    'transport.beta = 4; figure.kind = "transport"; figure.components = "xy"': "choose from 'xx'",
+    'transport.beta = 4; figure.kind = "transport"; figure.quantity = "thermopower"': "= true`",
+    'figure.kind = "edc"; figure.quantity = "photoemission"': "add a [photoemission] table",
     'figure.kind = "pth"': "did you mean 'path'",
     'figure.kind = "__class__"': "which is unknown",
     'figure.kind = "path"; figure.ax = 1': "unknown key 'ax'",
@@ -348,3 +364,75 @@ def test_mistake_is_named_and_nothing_is_written(tmp_path, run, changes):
 def test_checked_before_the_work(run, monkeypatch, changes):
     monkeypatch.delattr("triqs_liouvillian._command.run.self_energy")
     assert run(job_text(changes))[0] == 1
+
+
+def free_electrons(tmp_path, lattice, mu):
+    """The changes to `BASE` for electrons without interaction on `lattice`."""
+    save(tmp_path / "in.h5", lattice, "lattice")
+    none = np.zeros((lattice.n_orbitals, 1)).tolist()
+    return (
+        f"input.sigma = {{energies = [9], couplings = {none}}}; cluster.supercell = 1;"
+        f"input.mu = {mu}; input.eta = 0.3; -output.kmesh; output.overwrite = true;"
+    )
+
+
+def test_transport_is_printed_stored_drawn_and_never_stale(tmp_path, run):
+    base = free_electrons(tmp_path, square(), -1)
+    changes = (
+        "transport.beta = [4, 2]; transport.omega = {min = 0, max = 1, n = 3}; transport.kmesh = 6;"
+        "transport.hall_coefficient = true; transport.thermopower = true; transport.degeneracy = 2;"
+        "figure.kind = 'conductivity'; figure.dpi = 20"
+    )
+    assert run(job_text(base + changes)) == (0, "")
+    found, both = load(tmp_path / "out.h5", "transport"), bands(-1, up=square(), down=square())
+    sigma = both.conductivity([0, 0.5, 1], 2, 6)
+    assert found["beta"].tolist() == [4, 2] and found["warnings"] == []
+    assert found["conductivity"][1] == pytest.approx(sigma)
+    assert found["resistivity"][1] == pytest.approx(np.linalg.inv(sigma[0]))
+    assert found["thermopower"][1] == pytest.approx(both.thermopower(2, 6))
+    assert found["hall_coefficient"][1] == pytest.approx(both.hall_coefficient(2, 6))
+    assert f"{found['hall_coefficient'][1]:.4g}" in load(tmp_path / "out.h5", "report")
+    assert (tmp_path / "conductivity.png").exists()
+
+    with h5py.File(tmp_path / "out.h5", "a") as file:
+        file["topology"] = 7  # the user's own
+    assert run(job_text(base)) == (0, "")
+    assert set(load(tmp_path / "out.h5", "")) == {"result", "report", "topology"}
+
+
+def test_topology_and_photoemission_and_an_interband_hall_effect(tmp_path, run):
+    base, expected = free_electrons(tmp_path, haldane(), 0), bands(up=haldane())["up"].at(W)
+    status, error = run(job_text(base + "transport.beta = 4; transport.hall_coefficient = true"))
+    assert status == 1 and "interband" in error and not (tmp_path / "out.h5").exists()
+    changes = (
+        "topology.kmesh = 3; photoemission.beta = 5; photoemission.amplitudes = [1, '1j'];"
+        "photoemission.points = ['G', 'K']; photoemission.n_k = 4"
+    )
+    assert run(job_text(base + changes)) == (0, "")
+    topology, cut = (load(tmp_path / "out.h5", key) for key in ("topology", "photoemission"))
+    assert topology["chern_number"] == expected.chern_number() != 0
+    assert topology["berry_curvature"] == pytest.approx(expected.berry_curvature(topology["k"]))
+    setup = Photoemission(5, amplitudes=[1, 1j])
+    assert cut["intensity"] == pytest.approx(expected.path("G K", quantity=setup, n_k=4).values)
+
+
+def test_a_sum_that_is_refused_late_loses_nothing_else(tmp_path, run):
+    changes = "input.eta = 0; transport.beta = 4; topology.kmesh = 2; figure.kind = 'transport'"
+    status, error = run(job_text(free_electrons(tmp_path, haldane(), 2.1) + changes))
+    assert status == 1 and error.count("error: ") == 1
+    assert "give [interpolation] a small `broadening`" in error.splitlines()[-1]
+    found = load(tmp_path / "out.h5", "")
+    assert set(found) == {"result", "report", "topology"}
+    assert "not defined" in found["topology"]["warnings"][0]
+    assert "see the warning" in found["report"]
+
+
+@pytest.mark.triqs
+def test_triqs_reads_the_numbers(tmp_path, run):
+    from h5 import HDFArchive
+
+    assert run(job_text("transport.beta = 2; transport.kmesh = 4")) == (0, "")
+    with HDFArchive(str(tmp_path / "out.h5"), "r") as archive:
+        found = archive["transport"]
+    assert found["dc_conductivity"] == pytest.approx(dimer().conductivity(0, 2, 4))
+    assert (found["counted"], found["warnings"]) == ("one spin", [])

@@ -20,6 +20,7 @@ from .._io.columns import binary_kind
 from .._io.hdf5 import as_path, require_file
 from .._io.text import read_text
 from .._maxent import MaxEnt
+from .._observables.photoemission import Photoemission
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -55,8 +56,15 @@ TABLES = {
         *("archive", "group", "overwrite", "kmesh", "order"),
         *("w", "matsubara", "unfold", "stability"),
     ),
+    "transport": (
+        *("beta", "omega", "hall_coefficient", "thermopower"),
+        *("kmesh", "degeneracy", "block"),
+    ),
+    "topology": ("kmesh",),
+    "photoemission": (*signature(Photoemission).parameters, "points", "n_k"),
 }
 
+_OPTIONAL = ("continuation", "transport", "topology", "photoemission")
 _REQUIRED = {"input": ("mu",), "cluster": ("method",), "output": ("archive",)}
 _DEEPEST = 12  # polygons, the deepest value, need six levels
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -84,8 +92,11 @@ class Job:
     interpolation: Table
     output: Table
     figures: list[Any]
-    #: None if the job has no such table; an empty one asks for the defaults.
+    #: Each is None if the job has no such table; an empty one asks for the defaults.
     continuation: Table | None = None
+    transport: Table | None = None
+    topology: Table | None = None
+    photoemission: Table | None = None
 
     def file(self, value: Any, name: str) -> str:
         """The path of a file that the job names, which is relative to the job file."""
@@ -104,8 +115,8 @@ def read_job(path: str) -> Job:
     tables = {name: known_keys(top.get(name, {}), TABLES[name], f"[{name}]") for name in TABLES}
     for name, keys in _REQUIRED.items():
         require(tables[name], keys, f"[{name}]")
-    if "continuation" not in top:
-        del tables["continuation"]
+    for name in set(_OPTIONAL) - set(top):
+        del tables[name]
     figures = top.get("figure", [])
     return Job(path, **tables, figures=figures if isinstance(figures, list) else [figures])
 

@@ -27,9 +27,11 @@ from .._observables.uncertainty import ERROR_LIMIT, estimated_error
 from .._schemes.block import Block
 from .._schemes.report import LABEL_WIDTH
 from .._selfenergy.interface import N_IW, Frequencies
-from .figures import figures_of, store
+from .figures import Figure, figures_of, store
 from .job_file import Job, Table, flag, read_job
 from .job_input import Values, arguments, by_block, opened, self_energy, stated_filling
+from .measurements import Measurements
+from .wording import in_job_words
 
 _UNIFORM = "set `w = {{min = {low}, max = {high}, n = 2001}}` in [output], or a narrower window"
 
@@ -68,6 +70,7 @@ class Output:
             raise InputError("`unfold` needs an enlarged `cell` in [cluster]; leave it out")
 
 
+@in_job_words()
 def run(job: Job, ranks: Ranks, overwrite: bool = False) -> None:
     """Carry out `job`. Whatever can be checked is checked before the work that takes long."""
     destination = _destination(job, flag(job.output, "overwrite") or overwrite)
@@ -75,10 +78,12 @@ def run(job: Job, ranks: Ranks, overwrite: bool = False) -> None:
     with opened(job) as values:
         options, stated = arguments(job, values), stated_filling(job, values)
         output = Output(job.output, options["cluster"], values)
-        figures = []
+        measurements = Measurements(job, values, options["cluster"], output.unfold)
+        destination = replace(destination, keys=(*OUTPUT_KEYS, *measurements.asked))
+        figures, taken = [], [job.path, source, destination.path]
         if ranks.leads:
             destination.check()
-            figures = figures_of(job, destination.overwrite, [job.path, source, destination.path])
+            figures = figures_of(job, measurements, destination.overwrite, taken)
         sigma = self_energy(job.input, values)
 
     result = interpolate(sigma, **options, w=_frequencies(sigma, output))
@@ -89,20 +94,49 @@ def run(job: Job, ranks: Ranks, overwrite: bool = False) -> None:
         functions = MeshFunctions(result_blocks(written), output.kmesh, output.order, _UNIFORM)
         if ranks.leads:
             destination.check(functions.size, SMALLER)
+    measurements.check(result, ranks)
 
     print(_summary(result), flush=True)
     trust = _trust(result, output, stated, ranks)
     print(trust, flush=True)
     # In memory first: a figure that cannot be drawn must not leave half of the output behind.
-    drawn = {figure.path: figure.drawn(result) for figure in figures}
+    drawn = {figure.path: figure.drawn(result) for figure in figures if not figure.needs}
     report = f"{written.report}\n{trust}"
-    write_output(destination, written, functions, report, ranks)
-    keys = OUTPUT_KEYS if functions else WITHOUT_MESH
+    measurements.compute(result, ranks)
+    if numbers := measurements.summary():
+        print(numbers, flush=True)
+        report += f"\n{numbers}"
+    drawn |= _drawn_from(measurements, figures, result)
+    write_output(destination, written, functions, report, ranks, measurements.found)
+    keys = (*(OUTPUT_KEYS if functions else WITHOUT_MESH), *measurements.found)
     names = ["/".join([*parts_of(destination.group), key]) for key in keys]
     print(f"wrote {', '.join(names)} to {destination.path}")
     for path, content in drawn.items():
         store(path, content)
         print(f"wrote {path}")
+    _end_with_refusals(measurements, [one.path for one in figures if one.path not in drawn], ranks)
+
+
+def _drawn_from(measurements: Measurements, figures: list[Figure], result: Any) -> dict[str, bytes]:
+    """The figures of transport, each by its path, as far as their numbers were found."""
+    drawn = {}
+    for figure in figures:
+        if figure.needs and set(figure.needs) <= set(measurements.found.get("transport", ())):
+            with measurements.attempt(""):
+                drawn[figure.path] = figure.drawn(result)
+    return drawn
+
+
+def _end_with_refusals(measurements: Measurements, not_drawn: list[str], ranks: Ranks) -> None:
+    """Fail for what was refused during the sums, now that everything else is safe."""
+    if not ranks.leads or not measurements.refusals:
+        return
+    first, *others = dict.fromkeys(measurements.refusals)
+    for other in others:
+        warn(other)
+    for path in not_drawn:
+        print(f"did not write {path}")
+    raise InputError(first.about("the output lacks a part. "))
 
 
 def _destination(job: Job, overwrite: bool) -> Destination:
@@ -184,12 +218,12 @@ def _filling(blocks: list[Block], stated: float | None, ranks: Ranks) -> str:
     both = f", and {2 * n:.2f} if the other spin is the same" * (spins_of(blocks) == 2)
     if stated is not None and abs(spins_of(blocks) * n - stated) > _FILLING_OFF:
         warn(
-            f"the result holds {spins_of(blocks) * n:.2f} electrons a unit cell, but `filling` is "
-            f"{stated:.2f}; check `mu`, `fermi_energy` in [lattice] and `double_counting`, and "
+            f"the result holds {spins_of(blocks) * n:.2f} electrons per unit cell, but `filling` "
+            f"is {stated:.2f}; check `mu`, `fermi_energy` in [lattice] and `double_counting`, and "
             "that the lattice has the same bands as the DMFT loop"
         )
     expected = "" if stated is None else f" ({stated:.2f} expected)"
-    return f"{n:.2f} electrons a unit cell{both}{expected}"
+    return f"{n:.2f} electrons per unit cell{both}{expected}"
 
 
 def demo(directory: str, ranks: Ranks) -> None:

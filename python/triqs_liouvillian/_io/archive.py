@@ -22,6 +22,9 @@ from .triqs_layout import FUNCTIONS, MeshFunctions, interpreted
 WITHOUT_MESH = ("result", "report")
 #: What `save_wk` and the command write.
 OUTPUT_KEYS = (*FUNCTIONS, *WITHOUT_MESH)
+#: The further groups that a job may write, each for its table of the same name.
+MEASURED = ("transport", "topology", "photoemission")
+_OWN = "triqs_liouvillian"  # the attribute that tells such a group from a user's of that name
 SMALLER = "use a coarser `kmesh` or fewer frequencies, or store only the result, which is small"
 #: What rebuilds a stored result, by its tag; see `register`.
 STORED: dict[str, Callable[[dict[str, Any]], Any]] = {}
@@ -173,16 +176,27 @@ def write_output(
     functions: MeshFunctions | None,
     report: str,
     ranks: Ranks,
+    measured: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write the `OUTPUT_KEYS`; without `functions`, only those `WITHOUT_MESH`."""
+    """Write the `OUTPUT_KEYS`; without `functions`, only those `WITHOUT_MESH`.
+
+    `measured` holds groups of `MEASURED`. Those that came with a replaced result go with it.
+    """
+    measured = measured or {}
     with ExitStack() as stack:
         group = None
         if ranks.leads:
             tree = result.__reduce_to_dict__()
-            size = hdf5.size_of(tree) + (functions.size if functions else 0)
+            size = hdf5.size_of([tree, measured]) + (functions.size if functions else 0)
             group = stack.enter_context(destination.opened(size, SMALLER))
             hdf5.write_group(group, "result", result._hdf5_format_, tree)
             hdf5.write_value(group, "report", report)
+            for name in set(MEASURED) & set(hdf5.member_names(group)):
+                is_here = isinstance(group.get(name, getlink=True), h5py.HardLink)
+                if destination.overwrite and is_here and _OWN in group[name].attrs:
+                    del group[name]
+            for name, members in measured.items():
+                hdf5.write_group(group, name, "Dict", members).attrs[_OWN] = "1"
         if functions is not None:
             functions.write(group, ranks)
 
