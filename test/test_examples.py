@@ -17,7 +17,7 @@ from models import FAINT
 from triqs_liouvillian import LiouvillianWarning
 
 ROOT = Path(__file__).parents[1]
-SCRIPTS = {int(script.name[0]): script for script in (ROOT / "examples").glob("[0-9]_*.py")}
+SCRIPTS = {int(path.name.split("_")[0]): path for path in (ROOT / "examples").glob("[0-9]*_*.py")}
 
 
 def saved_figures(source):
@@ -193,11 +193,33 @@ def test_error_bars(run):
     assert t.covered[2] > 0.75
 
 
+@pytest.mark.slow
+def test_hall_number(run):
+    t = run(10)
+    model, ours, cumulant = (t.hall[name] for name in ("model", "liouvillian", "cumulant"))
+    assert 1 + t.p < model[0] < 1.4
+    assert model[2] == pytest.approx(2 * t.p, rel=0.15)
+    assert t.hall_magnet == pytest.approx(t.p, rel=0.25)
+    assert ours[1] < model[1] / 2 and ours[2] < model[2] and min(cumulant) > 1
+    assert_allclose(t.doping["model"], t.p, atol=5e-3)
+    assert t.doping["liouvillian"][2] == pytest.approx(2 / 3 * t.p, abs=0.01)
+    k = np.random.default_rng(0).random((20, 2))
+    assert_allclose(t.magnet.spectral_function(k), t.model.spectral_function(k), rtol=1e-8)
+
+    series, rivals = ([line.get_ydata() for line in ax.lines] for ax in t.axes)
+    assert series[2][0] / series[0][0] == pytest.approx(0.5, abs=0.07)
+    above = t.omega > 0.75
+    assert_allclose([t.omega[above][y[above].argmax()] for y in series[1:]], [1, 2], atol=0.15)
+    dc = np.array([y[0] for y in rivals]) / rivals[0][0]
+    assert_allclose(dc, [1, 0.8, 1, 0.5], atol=0.06)
+    assert rivals[3][8] > max(rivals[3][5], rivals[3][12], 3 * rivals[0][8])
+
+
 def test_the_manual_gets_each_tutorial_with_its_figures(tmp_path):
     pytest.importorskip("jupytext")
     runpy.run_path(str(ROOT / "doc" / "tutorials" / "pages.py"))["generate"](tmp_path)
     index = (ROOT / "doc" / "tutorials" / "index.md").read_text()
-    assert sorted(SCRIPTS) == [1, 2, 3, 4, 5, 6, 7, 8, 9]
+    assert sorted(SCRIPTS) == [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]
     for script in SCRIPTS.values():
         assert f"\ngenerated/{script.stem}\n" in index
         page = (tmp_path / f"{script.stem}.md").read_text()

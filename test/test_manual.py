@@ -3,10 +3,15 @@
 import doctest
 import importlib.util
 import re
+import unicodedata
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
+from scipy import constants
+
+from triqs_liouvillian import CDMFT, Lattice, Poles, interpolate
 
 ROOT = Path(__file__).parents[1]
 #: A comment before a block may name a module that it needs, or say that it makes the page's input.
@@ -14,6 +19,7 @@ BLOCK = re.compile(r"(?:<!-- ([\w ]+) -->\n)?```(python|pycon)\n(.*?)```", re.DO
 MODULES = {"needs TRIQS": "triqs", "needs mpi4py": "mpi4py"}
 #: Pages that make no `result` of their own use the first one on this page.
 OBSERVABLES = ROOT / "doc/guide/observables.md"
+EXPERIMENTS = ROOT / "doc/guide/experiments.md"
 
 
 def blocks_of(page):
@@ -53,3 +59,32 @@ def test_the_examples_of_a_page_run_without_a_warning(page, tmp_path, monkeypatc
         run(page, blocks, names)
     finally:
         importlib.import_module("matplotlib.pyplot").close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_si_factors_give_drudes_values_for_free_electrons(ndim):
+    rows = re.findall(r"^\| \w.* \| (\d.*) \| (\d.*) \|$", EXPERIMENTS.read_text("utf-8"), re.M)
+    sigma, rho, hall, seebeck = (in_si(row[3 - ndim]) for row in rows[1:])
+    # A dilute gas at the bottom of a band, in eV and angstrom.
+    a, t, gamma, beta, mu = 2.0, 1.0, 0.002, 25.0, 0.0
+    steps = np.vstack([np.eye(ndim, dtype=int), -np.eye(ndim, dtype=int)])
+    lattice = Lattice(a * np.eye(ndim), {tuple(step): -t for step in steps})
+    site, none = CDMFT(lattice, np.eye(ndim, dtype=int)), Poles([], np.zeros((1, 0)))
+    result = interpolate(none, site, mu=mu - 2 * ndim * t, eta=gamma, w=[0.0])
+
+    e, hbar, mesh = constants.e, constants.hbar, 60
+    n = result.density(beta, kmesh=mesh) / (a * constants.angstrom) ** ndim
+    mass, tau = hbar**2 / (2 * t * e * (a * constants.angstrom) ** 2), hbar / (2 * gamma * e)
+    dc = result.conductivity(0, beta)[0, 0, 0]
+    assert dc * sigma == pytest.approx(n * e**2 * tau / mass, rel=0.02)
+    assert sigma * rho == pytest.approx(1, rel=1e-3)
+    assert result.hall_coefficient(beta) * hall * n * e == pytest.approx(-1, rel=0.02)
+    assert seebeck == pytest.approx(constants.k / e, rel=1e-3)
+
+
+def in_si(text):
+    """A number such as 2.4 times a power of ten, or so many micro-ohm centimetres."""
+    number, power = re.match(r"([\d.]+)(?: . 10(\S+))?", text).groups("0")
+    power = unicodedata.normalize("NFKC", power).replace("\N{MINUS SIGN}", "-")
+    return float(f"{number}e{power}") * 1e-6 ** ("\N{MICRO SIGN}" in text) * 0.01 ** ("cm" in text)

@@ -23,7 +23,7 @@ import jupytext
 
 HERE = Path(__file__).resolve().parent
 OUTPUT = HERE / "output"
-SCRIPTS = sorted((HERE.parents[1] / "examples").glob("[0-9]_*.py"))
+SCRIPTS = sorted((HERE.parents[1] / "examples").glob("[0-9]*_*.py"))
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
@@ -67,6 +67,10 @@ def renew(script: Path) -> None:
         (kept / "cells.json").write_text(json.dumps(outputs, indent=1) + "\n", encoding="utf-8")
 
 
+def _number(script: Path) -> int:
+    return int(script.name.partition("_")[0])
+
+
 def _notebook(script: Path) -> Any:
     notebook = jupytext.read(script, fmt="py:percent")
     notebook.metadata = {"kernelspec": KERNEL}
@@ -90,7 +94,7 @@ def _page(script: Path, notebook: Any) -> str:
     if len(outputs) != sum(cell.cell_type == "code" for cell in notebook.cells):
         raise RuntimeError(
             f"the cells of {script.name} no longer match its kept output; "
-            f"run `python doc/tutorials/pages.py {script.name[0]}`"
+            f"run `python doc/tutorials/pages.py {_number(script)}`"
         )
     parts = []
     for cell in notebook.cells:
@@ -110,7 +114,7 @@ def _page(script: Path, notebook: Any) -> str:
 
 
 def main() -> None:
-    by_number = {script.name[0]: script for script in SCRIPTS}
+    by_number = {str(n): script for n, script in sorted((_number(s), s) for s in SCRIPTS)}
     parser = argparse.ArgumentParser(description="Run tutorials, and renew their kept output.")
     parser.add_argument("numbers", nargs="*", help="the tutorials to run; by default all")
     numbers = parser.parse_args().numbers or list(by_number)
