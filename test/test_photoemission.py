@@ -60,7 +60,10 @@ def smoothed(lattice, k, w, width, profile):
     return np.array([weights @ profile(w - e[:, 0]) for e in energies]) / weights.sum()
 
 
-@pytest.mark.parametrize("lattice", [oblique(np.random.default_rng(1), 2, 1), CUBIC])
+@pytest.mark.parametrize(
+    "lattice",
+    [oblique(np.random.default_rng(1), 2, 1), pytest.param(CUBIC, marks=pytest.mark.slow)],
+)
 def test_the_resolution_in_k_is_cartesian_and_parallel_to_the_surface(lattice):
     result, setup = local(lattice, 0, 0.1, w=W[::4]), Photoemission(k_resolution=0.1)
     cut = result.path(["G", [0.4, 0.3, 0.2][: lattice.ndim]], quantity=setup, n_k=6)

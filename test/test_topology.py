@@ -111,6 +111,7 @@ def test_a_gap_that_closes_is_warned_of():
         local(honeycomb()).berry_curvature([(1 / 3, 2 / 3)])
 
 
+@pytest.mark.slow
 def test_the_phase_boundary_is_warned_of():
     with pytest.warns(LiouvillianWarning, match=r"closes near k = \[0.3333, 0.6667\]"):
         local(honeycomb(T2, np.pi / 2, CRITICAL)).chern_number()

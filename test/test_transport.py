@@ -223,7 +223,7 @@ def test_the_pockets_of_an_antiferromagnet_count_the_doping():
     found = result.unfolded().hall_coefficient(beta, 26)
     assert 1 / found == pytest.approx(doping, rel=0.05)
     with pytest.raises(InputError, match="not much wider"):
-        neel(0.2, 0.2, -1).unfolded().hall_coefficient(5, 12)
+        neel(0.2, 0.2, -1).unfolded().hall_coefficient(5, 8)
 
 
 def test_pockets_of_a_pole_in_the_self_energy_count_their_area():
