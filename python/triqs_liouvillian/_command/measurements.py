@@ -133,7 +133,11 @@ class Measurements:
     def compute(self, result: Any, ranks: Ranks) -> None:
         """Do all sums. Each table keeps the warnings that its numbers came with."""
         for name in self.asked:
-            with recorded() as doubts:
+            # Leaving `ranks` waits for all. An error that only the leader has met, as in a figure,
+            # must end the run there, and not pass for the refusal of a sum.
+            with ranks:
+                pass
+            with recorded() as doubts, ranks:
                 found = getattr(self, f"_{name}")(result, ranks)
             everywhere = [doubts] if ranks.comm is None else ranks.comm.allgather(doubts)
             texts = list(dict.fromkeys(text for own in everywhere for text in own))
@@ -211,6 +215,8 @@ class Measurements:
         lines = []
         if transport := self.found.get("transport"):
             lines += _transport_lines(transport, self.ndim)
+            if self._transport_mesh is not None:
+                lines.append("  on the given `kmesh`, whose convergence is not checked")
         if "chern_number" in (topology := self.found.get("topology", {})):
             parts = [f"{n} in {b!r}" for b, n in topology.get("chern_number_by_block", {}).items()]
             doubt = ", but see the warning" * bool(topology["warnings"])

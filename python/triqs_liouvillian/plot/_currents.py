@@ -142,7 +142,7 @@ def draw_conductivity(
     scale_curves(ax, np.concatenate(drawn), canvas.is_log(scale), signed=False)
     symbol = _symbol(r"\sigma", *elements) if len(elements) == 1 else r"$\sigma$"
     ax.set_xlabel(units.label(r"\Omega"))
-    ax.set_ylabel(f"Re {symbol} ({_unit('conductivity', first, units)})")
+    ax.set_ylabel(_label(f"Re {symbol}", _unit("conductivity", first, units)))
     _title(ax, _note(found) + f"; {heats[0]}" * (not several))
     legend_on_top(ax)
     return ax
@@ -210,7 +210,7 @@ def _against_temperature(
     ax.locator_params(axis="x", nbins=4)
     symbol = _symbol(letter, *elements) if len(elements) == 1 else f"${letter}$"
     ax.set_xlabel(units.label(r"k_\mathrm{B}T"))
-    ax.set_ylabel(f"{symbol} ({_unit(quantity, sweep, units)})")
+    ax.set_ylabel(_label(symbol, _unit(quantity, sweep, units)))
 
 
 def _line(
@@ -268,6 +268,11 @@ def _elements(found: Found, components: Any) -> dict[str, tuple[int, int]]:
 
 def _symbol(letter: str, pairs: str) -> str:
     return "$" + " = ".join(letter + f"_{{{p}}}" * bool(p) for p in pairs.split(" ")) + "$"
+
+
+def _label(symbol: str, unit: str) -> str:
+    """Three equal elements leave no room for the unit on their line."""
+    return symbol + ("\n" if symbol.count("=") > 1 else " ") + f"({unit})"
 
 
 def _unit(quantity: str, sweep: Sweep, units: Units) -> str:
