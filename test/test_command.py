@@ -19,7 +19,9 @@ from triqs_liouvillian import CDMFT, InputError, __version__, interpolate, load
 from triqs_liouvillian._command import run as runner
 from triqs_liouvillian._command.figures import figures_of
 from triqs_liouvillian._command.job_file import Job, tomllib
+from triqs_liouvillian._command.job_input import Values
 from triqs_liouvillian._command.main import _tell, main
+from triqs_liouvillian._command.measurements import Measurements
 from triqs_liouvillian._io import triqs_layout
 from triqs_liouvillian._io.hdf5 import write_value
 
@@ -368,24 +370,31 @@ def test_inspect_drafts_a_job_for_a_table(command, tmp_path):
     assert set(tomllib.loads(text)) == {"input", "cluster", "continuation", "output"}
 
 
+def checked_figures(job):
+    cluster = CDMFT(reference.lattice("chain_2"), [(2,)])
+    return figures_of(job, Measurements(job, Values(job, None), cluster, False), False, [])
+
+
 def test_a_job_can_ask_for_every_figure(tmp_path):
     from triqs_liouvillian import plot
 
     kinds = [name for name in plot.__all__ if name != "label_panels"]
-    job = Job(str(tmp_path / "job.toml"), {}, {}, {}, {}, {}, [{"kind": k} for k in kinds])
-    functions = [figure.function for figure in figures_of(job, False, [])]
-    assert functions == [getattr(plot, kind) for kind in kinds]
+    tables, transport = [{"kind": k} for k in kinds], {"beta": 1, "omega": [0, 1, 2]}
+    job = Job(str(tmp_path / "job.toml"), {}, {}, {}, {}, {}, tables, transport=transport)
+    stored = {"conductivity": ("conductivity",), "transport": ("resistivity",)}
+    found = [figure.needs or figure.function for figure in checked_figures(job)]
+    assert found == [stored.get(kind, getattr(plot, kind)) for kind in kinds]
 
 
 def test_the_units_of_a_job_reach_the_figures_that_take_them(tmp_path):
     tables = [{"kind": "zone_map"}, {"kind": "cluster"}, {"kind": "dos", "energy_unit": ""}]
     units = {"energy_unit": "eV", "length_unit": "nm"}
     job = Job(str(tmp_path / "job.toml"), units, {}, {}, {}, {}, tables)
-    found = [figure.arguments for figure in figures_of(job, False, [])]
+    found = [figure.arguments for figure in checked_figures(job)]
     assert found == [units, {"length_unit": "nm"}, {"energy_unit": ""}]
     units["energy_unit"] = 1.0
     with pytest.raises(InputError, match="converts nothing"):
-        figures_of(job, False, [])
+        checked_figures(job)
 
 
 def test_a_cure_is_worded_for_python_and_for_a_job_from_its_data(capsys):

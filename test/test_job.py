@@ -371,7 +371,7 @@ def free_electrons(tmp_path, lattice, mu):
     save(tmp_path / "in.h5", lattice, "lattice")
     none = np.zeros((lattice.n_orbitals, 1)).tolist()
     return (
-        f"input.sigma = {{energies = [9], couplings = {none}}}; cluster.supercell = 1;"
+        f"input.sigma = {{energies = [9], couplings = {none}}}; cluster.supercell = '1';"
         f"input.mu = {mu}; input.eta = 0.3; -output.kmesh; output.overwrite = true;"
     )
 
@@ -406,7 +406,7 @@ def test_topology_and_photoemission_and_an_interband_hall_effect(tmp_path, run):
     assert status == 1 and "interband" in error and not (tmp_path / "out.h5").exists()
     changes = (
         "topology.kmesh = 3; photoemission.beta = 5; photoemission.amplitudes = [1, '1j'];"
-        "photoemission.points = ['G', 'K']; photoemission.n_k = 4"
+        "photoemission.points = ['G', 'K']; photoemission.n_k = '4'"
     )
     assert run(job_text(base + changes)) == (0, "")
     topology, cut = (load(tmp_path / "out.h5", key) for key in ("topology", "photoemission"))

@@ -278,7 +278,7 @@ def _cluster(table: Table, lattice: Any, values: Values) -> Any:
             options[key] = values.numbers(value, key)
 
     def build(lattice: Lattice, **own: Any) -> CDMFT | DCA:
-        if isinstance(edge := own.get("supercell"), int):
+        if isinstance(edge := own.get("supercell"), int | float):
             own["supercell"] = np.diag([edge] * (2 if "layer" in own else lattice.ndim))
         return CDMFT(lattice, **own) if method == "cdmft" else DCA(lattice, **own)
 

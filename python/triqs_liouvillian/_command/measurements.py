@@ -18,7 +18,7 @@ from .._observables.hall import Hall
 from .._observables.panels import known_window
 from .._observables.photoemission import Photoemission
 from .._observables.transport import Optical, Static, prepared
-from .job_file import Job, Table, flag, require
+from .job_file import Job, Table, flag
 from .job_input import Values
 from .wording import recorded
 
@@ -85,9 +85,9 @@ class Measurements:
     def _read_photoemission(self, table: Table, values: Values) -> None:
         setup = {key: table[key] for key in table if key not in ("points", "n_k")}
         self.photoemission = Photoemission(**{k: values.numbers(v, k) for k, v in setup.items()})
-        self.points, self._n_k = table.get("points"), table.get("n_k", 401)
-        if "n_k" in table:
-            require(table, ["points"], "a table with `n_k`")
+        self.points, self._n_k = table.get("points"), values.numbers(table.get("n_k", 401), "n_k")
+        if "n_k" in table and self.points is None:
+            raise InputError("`n_k` counts the momenta of a path; give its `points` too")
         if self.points is not None:
             for geometry in self.geometries:
                 Zone(geometry, self._unfold).path(self.points, self._n_k)
