@@ -20,7 +20,7 @@ from triqs_liouvillian import (
 )
 
 #: The full chain of every real solver's poles draws this warning, and rightly so.
-FAINT = "too faint to show in Sigma"
+FAINT = "too weak to show in Sigma"
 PLAQUETTE = [(2, 0), (0, 2)]
 CHAIN = Lattice([(1,)], {(1,): -1, (-1,): -1})
 

@@ -126,7 +126,7 @@ def test_the_poles_at_k_are_the_result_at_any_complex_frequency(name, depth):
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-3, 0), (1e3, 0), (1, 7.3)])
 @pytest.mark.parametrize("name", ["chain_4", "chain_8", "dca_star_mott", "plaquette_doped"])
-@pytest.mark.filterwarnings("ignore:.*(too faint to show|which is empty)")
+@pytest.mark.filterwarnings("ignore:.*(too weak to show|which is empty)")
 def test_the_unit_and_the_zero_of_energy_do_not_matter(name, scale, shift):
     poles, cluster, mu = reference.sigma_poles(name), cluster_of(name), reference.read(name, "mu")
     hoppings = {r: scale * t for r, t in cluster.lattice.hoppings.items()}

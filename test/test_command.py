@@ -93,7 +93,7 @@ def test_unstable_result_warns_with_advice(tmp_path, command):
     status, out, err = command("run", write_job(tmp_path, job_text(changes), "plaquette_doped"))
     assert status == 0 and "for |w| <= 1" in out
     assert all(line.startswith("warning: ") for line in err.splitlines())
-    assert "too faint to show" in err and 'expansion = "logchain"' in err
+    assert "too weak to show" in err and 'expansion = "logchain"' in err
 
 
 def test_wrong_site_order_is_corrected_in_the_words_of_a_job(tmp_path, command):

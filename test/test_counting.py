@@ -231,7 +231,7 @@ def test_a_chain_that_hangs_on_faint_poles_warns():
     clean = interpolate(Poles(energies, couplings), cluster, **options)
     far = np.tile(np.linspace(8, 20, 6), 2) * np.repeat([1, -1], 6)
     faint = Poles(np.r_[energies, far], np.c_[couplings, 1e-5 * np.repeat(waves, 6, axis=1)])
-    with pytest.warns(LiouvillianWarning, match="too faint to show in Sigma.*LogChain"):
+    with pytest.warns(LiouvillianWarning, match="too weak to show in Sigma.*LogChain"):
         moved = interpolate(faint, cluster, **options)
     assert np.abs(moved.spectral_function(K) - clean.spectral_function(K)).max() > 0.1
     # The advice works.

@@ -298,7 +298,7 @@ def test_a_lattice_fraction_of_matrices_on_an_oblique_lattice():
     assert_allclose(found, PAULI_X @ np.linalg.inv(level) @ PAULI_X, atol=1e-11)
 
 
-@pytest.mark.filterwarnings("ignore:the chain hangs on poles")
+@pytest.mark.filterwarnings("ignore:the chain depends on poles")
 def test_the_cut_series_of_the_exact_ring():
     k, sigma = ring_self_energies()
     w = np.linspace(-10, 10, 401)

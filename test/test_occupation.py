@@ -243,7 +243,7 @@ def without_weakest(poles, share=1e-6):
 @pytest.mark.parametrize("key", ["g_poles", "g_poles_rough"])
 def test_stability_sees_the_faint_poles_of_any_lanczos_run(key):
     result = plaquette_from_green(key)
-    assert "too faint" in str(result.report)
+    assert "too weak" in str(result.report)
     with pytest.warns(LiouvillianWarning, match="not stable.*LogChain"):
         assert result.stability(1) > 0.1
 

@@ -25,8 +25,8 @@ with warnings.catch_warnings(record=True) as caught:
     result = tl.interpolate(sigma, cluster, mu=0, eta=1, w=[0.0], scheme=sys.argv[1])
     green = result.green([[0.25]]).item()
 compiler = sys.modules.get("triqs_liouvillian._kernel.compiled.compiler")
-kernels = {name: getattr(kernel, "stats", None) for name, kernel in getattr(compiler, "KERNELS", {}).items()}
-kernels = {name: stats for name, stats in kernels.items() if stats}
+kernels = getattr(compiler, "KERNELS", {})
+kernels = {name: kernel.stats for name, kernel in kernels.items() if hasattr(kernel, "stats")}
 print(json.dumps({
     "file": tl.__file__,
     "loaded": loaded,

@@ -471,7 +471,7 @@ class Result(Response):
     def stability(self, w_max: float | None = None, *, comm: Any = None) -> float:
         """The distance by which a change that should not matter moves A(k, w) within `w_max`.
 
-        `Chain` is ended exactly at 80 % of its depth, or loses its faintest poles. `LogChain` gets
+        `Chain` is ended exactly at 80 % of its depth, or loses its weakest poles. `LogChain` gets
         half of ``Lambda - 1``, or a fifth more `omega_max`. Matsubara data are continued again,
         with other noise and choices. The largest distance counts, and above 0.1 this warns. With
         nothing to change it gives 0.

@@ -163,7 +163,7 @@ def _rest(run: _Run, depth: int) -> Poles:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Gaussian(Parameters):
-    """CFE+Gaussian broadening of a discrete self-energy (Kovalska et al., 2025).
+    """Gaussian broadening of a pole chain's deep levels (Kovalska et al., 2025).
 
     The first `levels` of the continued fraction are kept, and each pole of the rest becomes a
     Gaussian. That leaves the spectral moments 0 to ``2 * levels + 1`` unchanged. The Liouvillian

@@ -51,9 +51,9 @@ def stability(
     worst = max(figures)
     if worst > STABILITY_LIMIT and not quiet:
         warn(
-            f"the spectrum is not stable: a change that ought not to matter "
-            f"changes it by {worst:.0%}",
-            _advice(blocks[figures.index(worst)]),
+            f"the spectrum is not stable: other numerical choices, which should not matter, "
+            f"change it by {worst:.0%}",
+            _advice(blocks[figures.index(worst)], w_max),
             expansion=Choice.LOG_CHAIN,
         )
     return worst
@@ -68,7 +68,7 @@ def stability_by_k(
 
 
 def chain_doubts(block: Block) -> list[str]:
-    """A warning if the chain hangs on what its input does not fix.
+    """A warning if the chain depends on what its input does not fix.
 
     Deep levels amplify what hardly shows in Sigma: its weakest poles, and its slight asymmetries.
     They can also carry a band across a gap.
@@ -90,7 +90,7 @@ def chain_doubts(block: Block) -> list[str]:
     for pruned in _without_weakest(block):
         if (moved := _distance(weight(pruned, k), spectrum)) > STABILITY_LIMIT:
             cause = (
-                f"the chain hangs on poles too faint to show in Sigma: without those that hold "
+                f"the chain depends on poles too weak to show in Sigma: without those that hold "
                 f"{PRINTED:g} of its weight, A(k, w) moves by {moved:.0%}"
             )
             return [Message(cause, cure, expansion=Choice.LOG_CHAIN)]
@@ -113,7 +113,7 @@ def chain_doubts(block: Block) -> list[str]:
 
 
 def _unresolved_doubts(block: Block) -> list[str]:
-    """A warning if the chain of continued data hangs on detail that is finer than they resolve.
+    """A warning if the chain of continued data depends on detail that is finer than they resolve.
 
     It is made again from the fit further above the axis. Both chains stand for one cluster
     self-energy, so at a common height they should agree. Inside a hard gap they may not.
@@ -134,7 +134,7 @@ def _unresolved_doubts(block: Block) -> list[str]:
     if (moved := _distance(ours, raised)) <= STABILITY_LIMIT:
         return []
     cause = (
-        "the chain hangs on detail that Matsubara data do not resolve, such as faint weight in a "
+        "the chain depends on detail that Matsubara data do not resolve, such as weight in a "
         f"gap: without it A(k, w) moves by {moved:.0%}"
     )
     return [Message(cause, "use $eta or more", eta=height)]
@@ -229,7 +229,9 @@ def _changes(
     return np.array(changes), weight
 
 
-def _advice(block: Block) -> str:
+def _advice(block: Block, w_max: float | None) -> str:
+    if block.continuation and window_edge(block, w_max) <= block.continuation.fit.resolved:
+        return "the noise of the data leaves that much open, so measure longer or raise `eta`"
     if block.continuation:
         return (
             "Matsubara data fix little beyond the range that the report calls resolved, so judge "
@@ -242,7 +244,7 @@ def _advice(block: Block) -> str:
         )
     if block.has_poles:
         return (
-            "it rests on the chain's deepest levels or faintest poles, so use $expansion, which "
+            "it rests on the chain's deepest levels or weakest poles, so use $expansion, which "
             "does not depend on them"
         )
     return "use $expansion, or a deeper chain"
