@@ -228,7 +228,13 @@ def identities():
         rows[name] = [result.report.rebuild_error, worst, sum_rule(result)]
         rows[name] += [result.stability(), result.stability(1), 2 * result.density()]
         rows[name].append(1 if "chain" in name else reference.read(name, "density"))
-    columns = ["reconstruction error", "largest Im Sigma", "integral of A", "stability", "for |w| <= 1"]
+    columns = [
+        "reconstruction error",
+        "largest Im Sigma",
+        "integral of A",
+        "stability",
+        "for |w| <= 1",
+    ]
     columns += ["filling", "the input's"]
     table("The default on the reference results", columns, rows)
 
@@ -321,11 +327,20 @@ def unconverged_poles():
         spectra = [spectral(result.green(k)) for result in results]
         row = [distance(other, spectra[0]) for other in spectra[1:]]
         rows[type(expansion).__name__] = row + [result.stability() for result in results[:2]]
-    columns = ["unconverged run", "weakest poles dropped", "stability, converged", "stability, unconverged"]
+    columns = [
+        "unconverged run",
+        "weakest poles dropped",
+        "stability, converged",
+        "stability, unconverged",
+    ]
     table("The plaquette for |w| <= 1: distance to the converged run", columns, rows)
     solver = reference.read(name, "solver_sigma")
     errors = [np.abs(poles(solver["z"]) - solver["sigma"]).max() for poles in (good, rough)]
-    print("\nfrom_green against the solver's Sigma: {:.1e} converged, {:.1e} unconverged".format(*errors))
+    print(
+        "\nfrom_green against the solver's Sigma: {:.1e} converged, {:.1e} unconverged".format(
+            *errors
+        )
+    )
 
 
 def ratio_of_scales():

@@ -23,7 +23,7 @@ from triqs_liouvillian._kernel.loops import (
 
 _STEPS, _VECTORS = 200_000, 10
 _OPERATIONS = 2 * _STEPS * _VECTORS * WIDTH
-_N_Z = 2000
+_N_Z = 1000
 
 
 def _in_registers(lanes):
@@ -61,7 +61,7 @@ def kernels():
         return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
     z = np.linspace(-5, 5, _N_Z) + 0.1j
-    for m, levels, h, n_k in [(1, 259, 0, 128), (1, 130, 4, 512), (2, 30, 0, 64), (3, 30, 0, 32)]:
+    for m, levels, h, n_k in [(1, 259, 0, 32), (1, 130, 4, 32), (2, 30, 0, 16), (3, 30, 0, 8)]:
         e, t = (q + q.conj().swapaxes(2, 3) for q in random(2, 3, levels, m, m))
         fast = np.moveaxis(0.1 * random(_N_Z, levels * (h > 0), h, m, m) - 1j * np.eye(m), 0, 2)
         weights, mixing = rng.random((n_k, h)), rng.normal(size=(n_k, 3)) / np.sqrt(3)
@@ -86,9 +86,9 @@ def show_peak():
     print("\nOne core (target for two and three orbitals: 40 % of its peak)")
     print(f"{'':46}{'ns/point':>9}{'Gflop/s':>9}{'peak':>9}{'share':>8}")
     for name, call, points, operations in kernels():
-        # Twenty runs of the peak last about as long as one of a kernel, and so meet the same load.
-        ours, ideal = fastest(call, lambda: [in_registers() for _ in range(20)], repeats=15)
-        rate, peak = operations * points / ours / 1e9, 20 * _OPERATIONS / ideal / 1e9
+        # Many short runs, so that some have the core to themselves.
+        ours, ideal = fastest(call, in_registers, repeats=300)
+        rate, peak = operations * points / ours / 1e9, _OPERATIONS / ideal / 1e9
         holds = rate >= 0.4 * peak or not name.startswith(("fraction, M = 2", "fraction, M = 3"))
         print(
             f"{name:46}{1e9 * ours / points:9.2f}{rate:9.1f}{peak:9.1f}"

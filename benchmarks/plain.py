@@ -19,21 +19,22 @@ def in_batches(function, result, k):
 
 
 @cache
-def _by_level(chain):
-    """The fast modes in the order that suits BLAS."""
-    return np.ascontiguousarray(chain.fast)
+def _tables(block):
+    """The chain, and its fast modes in the order that suits BLAS."""
+    chain, z = block.chain, block.z
+    if chain.remainders is not None:
+        chain = chain.with_fast(z, chain.ending_table(z))
+    return chain, np.ascontiguousarray(chain.fast)
 
 
 def fraction(result, k):
     """Sigma_k, level by level from the deepest."""
-    chain, z = result._block.chain, result._block.z
-    if chain.remainders is not None:
-        chain = chain.with_fast(z, chain.ending_table(z))
+    chain, modes = _tables(result._block)
     static, e, t = result.coefficients(k)
     weights = result.cluster._harmonics("causal").weights(k)[:, chain.used]
     (n_k, n_levels, m, _), fast = (
         e.shape,
-        list(_by_level(chain) if chain.remainders is None else chain.fast),
+        list(modes),
     )
     z = chain.argument[:, None, None] * np.eye(m)
     x = np.zeros((n_k, *z.shape), dtype=complex)

@@ -44,7 +44,7 @@ def show_ratios():
         theirs = partial(plain.in_batches, function, result, k[:n_plain])
         expected = theirs()
         difference = np.abs(ours()[:n_plain] - expected).max() / np.abs(expected).max()
-        fast, slow = 1e6 * fastest(ours, theirs) / [n_k, n_plain]
+        fast, slow = 1e6 * fastest(ours, theirs, repeats=15 if target > 10 else 5) / [n_k, n_plain]
         holds = slow / fast >= target and difference < _AGREEMENT
         print(
             f"{name + ': ' + method:46}{fast:9.1f}{slow:9.0f}{slow / fast:8.1f}{target or '':7}"

@@ -101,19 +101,17 @@ class ClusterChain:
 
         Only a `whole` chain can add its `static` part. `end` is added to the last fast mode.
         """
-        smooth, causal = (self.geometry._harmonics(kind) for kind in ("smooth", "causal"))
         terms, (constant, e, t) = self._terms
-        mixing = smooth.weights(k)
-        weights = mixing if causal is smooth or not self.used.size else causal.weights(k)
+        mixing, weights = self.geometry._both_weights(k)
         return continued_fraction(
             self.argument,
             e[:, levels],
             t[:, levels],
             self._fast_by_frequency,
-            weights.T[self.used].T,
+            _columns(weights, self.used),
             static=constant if static else None,
             end=end,
-            mixing=mixing.T[terms].T,
+            mixing=_columns(mixing, terms),
         )
 
     def with_fast(self, argument: np.ndarray, tables: np.ndarray) -> "ClusterChain":
@@ -207,6 +205,11 @@ class ClusterChain:
         weights = np.concatenate([remainder.weights for remainder in self.remainders])
         own = owner == np.arange(len(self.remainders))[:, None]
         return pooled(self.remainders)[0][1:], self.table(own[..., None, None] * weights)
+
+
+def _columns(weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Those of `weights`, with the momentum still the fastest index."""
+    return weights if len(kept) == weights.shape[1] else weights.T[kept].T
 
 
 def _significant(sizes: Any) -> np.ndarray:

@@ -265,6 +265,10 @@ class CDMFT(Geometry):
     def _harmonics(self, kind: Kind) -> Harmonics:
         return self._maps["site" if kind == "causal" else self._average]
 
+    def _both_weights(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = self._harmonics("causal").weights(k)  # every average has the same waves
+        return weights, weights
+
     def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
         if len(self._superlattices) > 1:
             placements = [folding.sites for folding in self._superlattices]
@@ -428,6 +432,10 @@ class PairAverage:
         forward, backward = by_step[zero + 1 :], by_step[:zero][::-1]
         table = np.concatenate([by_step[[zero]], forward + backward, 1j * (forward - backward)])
         return table.reshape(len(table), *q.shape[1:-2], self._m, self._m)
+
+    def as_series(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The vectors and terms of `fourier_series` that sum `table` with the weights."""
+        return self.displacements, table
 
     def weights(self, k: np.ndarray) -> np.ndarray:
         """(n_k, dimension) -> (n_k, n_harmonics)."""

@@ -177,6 +177,10 @@ class Geometry(ABC):
     def _harmonics(self, kind: Kind) -> Harmonics:
         """The map for coefficients ("smooth"), for fast modes ("causal"), or DCA's "step"."""
 
+    def _both_weights(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The "smooth" and the "causal" weights at `k`, which may share their work."""
+        return self._harmonics("smooth").weights(k), self._harmonics("causal").weights(k)
+
     @abstractmethod
     def _sector_bases(self, samples: np.ndarray, doubts: list[str]) -> np.ndarray:
         """Isometries U (n_sectors, d, size) with which a sector is ``U @ sigma @ U^+``.
@@ -243,12 +247,19 @@ class SectorWeights:
         return self.function(k)
 
     def made_positive(self) -> "SectorWeights":
-        """The weights max(alpha, 0)^2, normalised. The square keeps their slope continuous."""
+        """The `positive_shares`. Their square keeps their slope continuous."""
         return SectorWeights(self._positive_weights, positive=True)
 
     def _positive_weights(self, k: np.ndarray) -> np.ndarray:
-        squares = np.maximum(self.function(k), 0) ** 2
-        return squares / squares.sum(axis=-1, keepdims=True)
+        return positive_shares(self.function(k))
+
+
+def positive_shares(weights: np.ndarray) -> np.ndarray:
+    """max(weights, 0)^2, normalised at each k."""
+    squares = np.maximum(weights, 0)
+    squares *= squares
+    squares /= squares.sum(axis=-1, keepdims=True)
+    return squares
 
 
 @dataclass(frozen=True)
@@ -296,6 +307,8 @@ def interpolant(harmonics: Harmonics, q: np.ndarray) -> Callable[[np.ndarray], n
     if isinstance(harmonics, Steps) and harmonics.phased:
         harmonics = harmonics.phased
     table = np.ascontiguousarray(harmonics.table(q), complex)
-    if (vectors := getattr(harmonics, "displacements", None)) is not None:  # a plain series
-        return lambda k: fourier_series(k, vectors, table)
+    source = getattr(harmonics, "function", harmonics)
+    if table[0].size == 1 and hasattr(source, "as_series"):  # a map: its weights need no array
+        vectors, terms = source.as_series(table)
+        return lambda k: fourier_series(k, vectors, terms)
     return lambda k: summed(harmonics.weights(k), table)

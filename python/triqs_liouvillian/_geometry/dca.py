@@ -23,6 +23,7 @@ from .cluster import (
     SiteSymmetry,
     Steps,
     WeightFunction,
+    positive_shares,
 )
 from .lattice import Lattice, Supercell, as_momenta, is_superlattice, plane_waves, read_superlattice
 from .patches import NAMED, Patches, Polygons, WignerSeitz
@@ -279,6 +280,12 @@ class DCA(Geometry):
     def _harmonics(self, kind: Kind) -> Harmonics:
         own = self._own_harmonics(kind)
         return _along_kz(own, self._layer.vectors) if self._layer else own
+
+    def _both_weights(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._bonds is not None:
+            return super()._both_weights(k)
+        smooth = self._harmonics("smooth").weights(k)
+        return smooth, positive_shares(smooth) if self._fast_weights == "positive" else smooth
 
     def _own_harmonics(self, kind: Kind) -> Harmonics:
         if kind == "step":

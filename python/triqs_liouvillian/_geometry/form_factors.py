@@ -60,8 +60,15 @@ class FormFactors:
 
     def __call__(self, k: np.ndarray) -> np.ndarray:
         """(n_k, dimension) -> (n_k, n_patches)."""
-        table = np.vstack([self._constant, self._psi.real, -self._psi.imag])
-        return summed(table.T, harmonic_waves(k, self._vectors).T).T
+        return summed(self._by_wave.T, harmonic_waves(k, self._vectors).T).T
+
+    def as_series(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The vectors and terms of `fourier_series` that sum `table` with the form factors."""
+        return self._vectors, np.tensordot(self._by_wave, table, 1)
+
+    @property
+    def _by_wave(self) -> np.ndarray:
+        return np.vstack([self._constant, self._psi.real, -self._psi.imag])
 
 
 class BondFactors:

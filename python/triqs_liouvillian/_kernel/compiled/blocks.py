@@ -12,6 +12,8 @@ from ..loops import INFINITESIMAL
 from .compiler import WIDTH
 from .lanes import Array, Cells, Index, Lanes, lesser, loop, when, where
 
+_SLACK = 8
+
 
 def unrolled(m: int, most: int = 3) -> int:
     """The size for which a kernel is compiled: m, or 0 for the one that loops over any size.
@@ -91,11 +93,13 @@ def points(ks: Sequence[Index], zs: Sequence[Index], *rest: Any) -> list[tuple[A
 def solve(s: Cells, m: Any, width: Any) -> None:
     """Gaussian elimination: in the m rows (A | B) of this `width`, B becomes A^-1 B.
 
-    Each lane picks its own pivots. Without damping, a diagonal element can vanish.
+    Each lane picks its own pivots. Without damping, a diagonal element can vanish. In a small
+    matrix a pivot may be a few times too small, which costs no digit and spares most exchanges.
     """
+    slack = _SLACK**2 if isinstance(m, int) else 1
     for p in loop(0, m):
         for a in loop(p + 1, m):
-            exchange = s[p, p].squared() < s[a, p].squared()
+            exchange = slack * s[p, p].squared() < s[a, p].squared()
             with when(exchange):
                 for b in loop(p, width):
                     x, y = s[p, b], s[a, b]
@@ -114,13 +118,21 @@ def solve(s: Cells, m: Any, width: Any) -> None:
                 s[a, b] = s[a, b].plus_product(factor, s[p, b])
 
 
-def dot(width: int, terms: Iterable[tuple[Lanes, Lanes]]) -> Lanes:
-    """The sum of the products of these pairs, which may come from a `loop`."""
+def dot(width: int, terms: Iterable[tuple[Lanes, Lanes]], start: Lanes | None = None) -> Lanes:
+    """`start` plus the products of these pairs, which may come from a `loop`."""
     total = Cells(width)
-    total[()] = -Lanes.of(1 + 1j) * 0  # unlike 0.0, the compiler may leave -0.0 out of a sum
+    # Unlike 0.0, the compiler may leave -0.0 out of a sum.
+    total[()] = start or -Lanes.of(1 + 1j) * 0
     for pair in terms:
         total[()] = total[()].plus_product(*pair)
     return total[()]
+
+
+def on_diagonal(a: Any, b: Any, value: Lanes) -> Lanes:
+    """The element (a, b) of `value` times the identity."""
+    if isinstance(a, int):
+        return value if a == b else Lanes(None)
+    return where(a.equals(b), value, Lanes.of(1 + 1j) * 0)
 
 
 def elements(m: Any, n: Any = None, rolled: bool = False) -> Iterator[tuple[Any, Any]]:

@@ -191,7 +191,7 @@ def _minus(a: Any) -> Any:
 
 
 class Lanes:
-    """A vector of numbers; `im` is None if they are real. A shorter one is repeated as needed."""
+    """A vector of numbers; a part that is None is zero. A shorter one is repeated as needed."""
 
     def __init__(self, re: Any, im: Any = None) -> None:
         self.re, self.im = re, im
@@ -201,8 +201,8 @@ class Lanes:
         """`x` itself, or a Python number as one lane."""
         if isinstance(x, Lanes):
             return x
-        parts = [x.real, x.imag] if x.imag else [x.real]
-        return cls(*(ir.Constant(_vector(1), [float(part)]) for part in parts))
+        re, im = (ir.Constant(_vector(1), [float(part)]) for part in (x.real, x.imag))
+        return cls(re if x.real or not x.imag else None, im if x.imag else None)
 
     @classmethod
     def joined(cls, values: Sequence["Lanes"]) -> "Lanes":
@@ -294,7 +294,8 @@ class Lanes:
 
 def where(condition: Any, yes: Any, no: Any) -> Lanes:
     """Lane by lane, a choice between two real or two complex values."""
-    yes, no, n = Lanes.of(yes), Lanes.of(no), condition.type.count
+    yes, no = Lanes.of(yes), Lanes.of(no)
+    n = max(getattr(condition.type, "count", 1), yes.re.type.count)
     pairs = (yes.re, no.re), (yes.im, no.im)
     return Lanes(*(_code.select(condition, _tiled(a, n), _tiled(b, n)) for a, b in pairs if a))
 

@@ -13,6 +13,8 @@ of them, about 8 cycles, in which a core could start 16. So a block needs three 
 Each takes four registers, which is all that the 16 of AVX2 allow. AVX-512 and NEON have 32.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ from .blocks import (
     dot,
     elements,
     of_z,
+    on_diagonal,
     over_plane,
     points,
     solve,
@@ -37,12 +40,12 @@ from .lanes import Array, Cells, Counter, Index, Lanes, choice, lesser, loop, wh
 #: The vectors in a block, by the size of the matrices. Larger ones take one.
 _VECTORS = {1: 2 if REGISTERS < 32 else 4, 2: 2}
 _STRIP_BYTES, _LEAST_STRIP = 2**18, 24  # of fast modes; and the frequencies that pay for a table
-_AT_HAND = 4  # up to so many needed harmonics, each number has its own loop over the levels
+_AT_HAND = 5  # up to so many needed harmonics, each number has its own loop over the levels
 _SUMS = 4  # coefficients that are summed side by side
 _SORTED = 16  # with fewer frequencies, sorting the momenta costs more than it saves
 #: p is brought back to order one after so many levels. If it has left the range by then, the block
 #: starts again with a quarter of the stride. Only powers of two enter, so no digit depends on this.
-_STRIDE, _LEAST, _MOST = 32, 1e-190, 1e250
+_STRIDE, _LEAST, _MOST = 128, 1e-190, 1e250
 
 
 def continued_fraction(
@@ -63,7 +66,7 @@ def continued_fraction(
     modes = np.moveaxis(np.reshape(fast, (len(fast), n_harmonics, n_z, m, m)), 2, 0)
     numbers = np.stack([e, t], axis=2).astype(complex).reshape(n_terms, 2 * n_levels * m * m)
     numbers = numbers.real if m == 1 else numbers.view(float)
-    levels = np.zeros((n_terms, -(-numbers.shape[1] // _SUMS) * _SUMS))
+    levels = np.zeros((n_terms, numbers.shape[1] + 4 * m * m))  # and a last level of zeros
     levels[:, : numbers.shape[1]] = numbers
     # A patch has no weight in much of the zone. In this order, whole blocks can skip its modes.
     sort = n_z >= _SORTED and modes.size and not weights.all()
@@ -153,7 +156,7 @@ class _Chain:
             terms = ((self.mixing[h], static[h, a, b]) for h in loop(0, n_terms))
             self.static[a, b] = dot(self.height, terms)
         sums = Cells(self.height, _SUMS, real=True)
-        for first in loop(0, levels.shape[1], _SUMS):
+        for first in loop(0, levels.shape[1] - _SUMS + 1, _SUMS):
             for i in range(_SUMS):
                 sums[i] = 0
             for h in loop(0, n_terms):
@@ -230,24 +233,57 @@ class _Chain:
         self.x[0, 0] = q[()] * p[()].inverse()
 
     def _matrix_levels(self, zs: list[Index], z: Lanes) -> None:
-        m, x, system = self.m, self.x, self.system
+        """Between levels, x holds z - e less the fraction below, so that these sums fuse too."""
+        m, x, frequency = self.m, self.x, Cells(self.lanes if len(zs) > 1 else 1)
+        frequency[()] = z
 
-        def coefficient(n: Index, which: int, a: Any, b: Any) -> Lanes:
-            value = self.table[n, which, a, b]
-            return value.real if isinstance(a, int) and a == b else value
+        def above(n: Index) -> Callable[[Any, Any], Lanes]:
+            """The elements of z - e one level above n. Above the first, both are zero."""
+            with when(n.equals(0)):
+                frequency[()] = 0
+            level = choice(n > 0, n - 1, self.n_levels)
+            return lambda a, b: on_diagonal(a, b, frequency[()]) - self._at(level, 0, a, b)
 
+        bare = above(self.n_levels)
+        for a, b in elements(m):
+            x[a, b] = bare(a, b) - x[a, b]
         for n in loop(self.n_levels - 1, -1, -1):
-            for a, b in elements(m):
-                system[a, b] = -(coefficient(n, 0, a, b) + x[a, b])
-                system[a, m + b] = coefficient(n, 1, a, b)
-            for a in loop(0, m):
-                system[a, a] += z
             for i in loop(0, choice(n < self.first_fast, 0, self.n_needed.get())):
                 harmonic = self._harmonic(zs, i)
                 for a, b in elements(m):
-                    mode = self._mode(harmonic, n, a, b)
-                    system[a, b] = system[a, b].plus_product(-self.weights[i], mode)
-            solve(system, m, 2 * m)
-            for a, b in elements(m):
-                terms = ((coefficient(n, 1, a, c), system[c, m + b]) for c in loop(0, m))
-                x[a, b] = dot(self.lanes, terms)
+                    x[a, b] = x[a, b].plus_product(-self.weights[i], self._mode(harmonic, n, a, b))
+            step = self._by_cramers_rule if m == 2 else self._by_elimination
+            step(partial(self._at, n, 1), above(n))
+        for a, b in elements(m):
+            x[a, b] = -x[a, b]
+
+    def _at(self, n: Index, which: int, a: Any, b: Any) -> Lanes:
+        """An element of e, if `which` is 0, or of t."""
+        value = self.table[n, which, a, b]
+        return value.real if isinstance(a, int) and a == b else value
+
+    def _by_elimination(self, t: Callable[..., Lanes], bare: Callable[..., Lanes]) -> None:
+        """x <- bare - t x^-1 t."""
+        m, system = self.m, self.system
+        for a, b in elements(m):
+            system[a, b], system[a, m + b] = self.x[a, b], t(a, b)
+        solve(system, m, 2 * m)
+        for a, b in elements(m):
+            terms = ((-t(a, c), system[c, m + b]) for c in loop(0, m))
+            self.x[a, b] = dot(self.lanes, terms, bare(a, b))
+
+    def _by_cramers_rule(self, t: Callable[..., Lanes], bare: Callable[..., Lanes]) -> None:
+        """The same for two rows, as accurately, with no branch and one division."""
+        p, q, r, s = (self.x[index] for index in elements(2))
+        # The infinitesimal in s may be lost to rounding, and an unscaled square may overflow.
+        determinant = (p * s).plus_product(-q, r).plus_product(p, INFINITESIMAL)
+        scale = (abs(determinant.real) + abs(determinant.imag)).inverse_scale()
+        factor = -scale * (scale * determinant).inverse()
+        for b in range(2):
+            column = (
+                (s * t(0, b)).plus_product(-q, t(1, b)),
+                (p * t(1, b)).plus_product(-r, t(0, b)),
+            )
+            for a in range(2):
+                product = (t(a, 0) * column[0]).plus_product(t(a, 1), column[1])
+                self.x[a, b] = bare(a, b).plus_product(factor, product)
