@@ -41,7 +41,12 @@ class Figure:
         before, content = set(pyplot.get_fignums()), io.BytesIO()
         try:
             self.function(result, **self.arguments)
-            pyplot.gcf().savefig(content, format=_format(self.path), dpi=self.dpi)
+            figure = pyplot.gcf()
+            if (layout := figure.get_layout_engine()) and _format(self.path) == "png":
+                figure.set_dpi(self.dpi)  # left to `savefig`, the layout costs a second drawing
+                layout.execute(figure)
+                figure.set_layout_engine(None)
+            figure.savefig(content, format=_format(self.path), dpi=self.dpi)
         except (TypeError, ValueError) as error:  # Matplotlib, too, judges what the user typed
             message = getattr(error, "message", Message(str(error)))
             raise InputError(message.about(f"figure {self.path!r}: ")) from error

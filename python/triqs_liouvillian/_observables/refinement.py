@@ -131,10 +131,7 @@ class _FrequencyIntegral:
         self.panels = panels
         self._summand: Summand | None = None
         found = on_frequencies(self.integrand.block, panels.nodes)
-        self.propagator = replace(
-            found,
-            scratch=self.integrand.thrift * found.memory_per_k + len(found.lattice.hoppings),
-        )
+        self.propagator = replace(found, scratch=self.integrand.thrift * found.memory_per_k)
         beyond = np.abs(panels.nodes).min(axis=1) - self.integrand.reach
         self._fermi = np.exp(-self.integrand.beta * np.maximum(beyond, 0))
         self._share = self._fermi
@@ -337,6 +334,11 @@ def integrated(
         warn(
             f"the {label} rests on negative spectral weight, where Sigma is not causal",
             integrand.block.scheme.noncausal_cure,
+        )
+    elif k is not None and not integrand.block.report.causal:
+        warn(
+            f"Sigma is not causal everywhere, and this `kmesh` may miss the negative weight that "
+            f"spoils the {label}; leave it out"
         )
     if integral.error > _UNRESOLVED * integrand.tolerance:
         warn(

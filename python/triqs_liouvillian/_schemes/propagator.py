@@ -19,7 +19,7 @@ FunctionOfK = Callable[[np.ndarray], np.ndarray]
 #: Heights, in units of eta, from which Sigma is extrapolated downwards. They keep clear of the
 #: samples' line, on which Sigma_k may have peaks much narrower than eta.
 _NODES = np.array([1.5, 2.0, 3.0])
-_MOST_AT_ONCE = 12_016  # momenta whose weights stay in the cache; rows of 2**n would collide there
+_MOST_AT_ONCE = 24_016  # momenta whose weights stay in the cache; rows of 2**n would collide there
 _LEAST_DAMPING = 1e-15  # of z + mu: a pole on a grid point then gives a large number and no NaN
 
 
@@ -91,7 +91,8 @@ class Propagator:
     @property
     def memory_per_k(self) -> int:
         """About how many complex numbers one k point needs while it is evaluated."""
-        return self.scratch + 4 * len(self.z) * self.lattice.n_orbitals**2
+        lattice = self.lattice
+        return self.scratch + 4 * len(self.z) * lattice.n_orbitals**2 + len(lattice.hoppings)
 
     def batches(self, n_k: int) -> Iterator[slice]:
         """Slices of ``range(n_k)`` that are small enough to evaluate in one piece."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import exposed, finite_array, real_number
-from .._base.errors import InputError, Message, warn
+from .._base.errors import Choice, InputError, Message, warn
 from .._base.limits import PRINTED, ROUNDING
 from .._base.linalg import dagger, eigenvalues, norm, read_only, spectrum
 from .interface import Frequencies, Tabulated, as_matrices
@@ -100,7 +100,8 @@ class Matsubara(Tabulated):
                 f"a Matsubara self-energy is known only at its own frequencies (beta = "
                 f"{self._beta:g}, up to {np.abs(self._w).max():.6g}i"
                 f"{'' if self._frequencies.dense else ', with gaps'}); any others need analytic "
-                "continuation first"
+                "continuation first, so give `interpolate` $continuation",
+                continuation=Choice.MAXENT,
             )
         values = self._data[np.searchsorted(own, wanted)]
         return np.where(mirrored[:, None, None], dagger(values), values)

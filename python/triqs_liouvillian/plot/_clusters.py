@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
-from scipy.spatial import KDTree
 
 from .._base.checks import finite_array
 from .._base.errors import InputError
@@ -285,7 +285,8 @@ def _shortest_bond(places: np.ndarray, lattice: Lattice) -> float:
 
 def _bonds(points: np.ndarray, length: float) -> np.ndarray:
     """The ends (n, 2, dimension) of the pairs that are about `length` apart, or nearer."""
-    return points[KDTree(points).query_pairs(1.3 * length, output_type="ndarray")]
+    tree = scipy.spatial.KDTree(points)
+    return points[tree.query_pairs(1.3 * length, output_type="ndarray")]
 
 
 def _zone_length(dca: DCA, units: Units) -> float:
