@@ -13,15 +13,15 @@ from cases import verdict
 
 ROOT = Path(__file__).resolve().parents[1]
 
-#: It prints the processor time of each line that it is sent.
+#: It prints the processor time and the elapsed time of each line that it is sent.
 WORKER = """
 import sys, time, itertools, numpy as np
 from cases import *
 k, shift = momenta(10), (0.0137 * n for n in itertools.count(1))
 for line in sys.stdin:
-    start = time.process_time()
+    start = np.array([time.process_time(), time.perf_counter()])
     exec(line)
-    print(time.process_time() - start, flush=True)
+    print(*[time.process_time(), time.perf_counter()] - start, flush=True)
 """
 #: Name, preparation, call, turns, and the share of the earlier time that it may take.
 CALLS = [
@@ -59,6 +59,23 @@ def versions():
         ]
 
 
+@contextmanager
+def workers(environments):
+    """A function that runs a line in each environment's process, and gives their two times."""
+    options = {"stdin": -1, "stdout": -1, "stderr": -3, "text": True, "cwd": ROOT / "benchmarks"}
+    processes = [
+        subprocess.Popen([sys.executable, "-c", WORKER], env=e, **options) for e in environments
+    ]
+
+    def run(process, line):
+        print(line, file=process.stdin, flush=True)
+        return [float(time) for time in process.stdout.readline().split()]
+
+    yield lambda line: np.transpose([run(process, line) for process in processes])
+    for process in processes:
+        process.communicate()
+
+
 def row(name, times, target):
     """Print the medians of `times`, (turns, 2), and say whether they meet the `target`."""
     (before, now), share = np.median(times, axis=0), np.median([b / a for a, b in times])
@@ -69,26 +86,10 @@ def row(name, times, target):
 
 def show_calls():
     print("\nCalls on one thread, in seconds")
-    with versions() as environments:
-        options = {
-            "stdin": -1,
-            "stdout": -1,
-            "stderr": -3,
-            "text": True,
-            "cwd": ROOT / "benchmarks",
-        }
-        command = [sys.executable, "-c", WORKER]
-        workers = [subprocess.Popen(command, env=env, **options) for env in environments]
-
-        def timed(worker, line):
-            print(line, file=worker.stdin, flush=True)
-            return float(worker.stdout.readline())
-
+    with versions() as environments, workers(environments) as timed:
         for name, preparation, call, turns, target in CALLS:
-            times = [[timed(w, line) for w in workers] for line in [preparation, *[call] * turns]]
-            yield row(name, times[1:], target)
-        for worker in workers:
-            worker.communicate()
+            timed(preparation)
+            yield row(name, [timed(call)[0] for _ in range(turns)], target)
 
 
 def process_time(arguments, env):

@@ -1,12 +1,37 @@
 """Continuation, error bars and transport: their time on one thread, and the gain from a second."""
 
-import cases
-import numpy as np
-from cases import momenta, two_threads
+import os
 
-from triqs_liouvillian import Matsubara, MaxEnt, interpolate
+import numpy as np
+from calls import workers
+
+from triqs_liouvillian import Matsubara
 
 BETA = 20
+PREPARATION = "; ".join(
+    [
+        "from features import BETA, noisy",
+        "from triqs_liouvillian import MaxEnt",
+        "r, k = sampled('plaquette_doped')(), momenta(1000)",
+        "data = noisy(reference.sigma_poles('plaquette_doped'))",
+        "large = noisy(models.random_poles(np.random.default_rng(0), 8, 60))",
+        "r.uncertainty(k), r.hall_coefficient(BETA)",
+    ]
+)
+CALLS = [
+    ("continuation, 2x2 cluster", "MaxEnt().fit(data)", 3),
+    ("continuation, 8x8 with no symmetry", "MaxEnt().fit(large)", 1),
+    (
+        "2x2 Matsubara data, up to the estimated error",
+        "interpolate(data, r.cluster, mu=r.mu, eta=0.1).estimated_error()",
+        1,
+    ),
+    ("uncertainty at 1,000 momenta", "r.uncertainty(k)", 5),
+    ("dc conductivity", "r.conductivity(0, BETA)", 5),
+    ("conductivity at 50 frequencies", "r.conductivity(np.linspace(0.1, 5, 50), BETA)", 3),
+    ("Hall coefficient", "r.hall_coefficient(BETA)", 5),
+    ("Hall coefficient on 256 x 256 momenta", "r.hall_coefficient(BETA, 256)", 1),
+]
 
 
 def noisy(poles):
@@ -17,25 +42,12 @@ def noisy(poles):
 
 
 def show_features():
-    name, result = "plaquette_doped", cases.sampled("plaquette_doped")()
-    data, k = noisy(cases.reference.sigma_poles(name)), momenta(1000)
-    large = noisy(cases.models.random_poles(np.random.default_rng(0), 8, 60))
-    print(f"\n{'In seconds':46}{'1 thread':>9}{'gain':>9}{'busy':>9}")
-    for label, call, turns in [
-        ("continuation, 2x2 cluster", lambda: MaxEnt().fit(data), 5),
-        ("continuation, 8x8 with no symmetry", lambda: MaxEnt().fit(large), 1),
-        (
-            "2x2 Matsubara data, up to the estimated error",
-            lambda: interpolate(data, result.cluster, mu=result.mu, eta=0.1).estimated_error(),
-            1,
-        ),
-        ("uncertainty at 1,000 momenta", lambda: result.uncertainty(k), 5),
-        ("estimated error", result.estimated_error, 5),
-        ("dc conductivity", lambda: result.conductivity(0, BETA), 3),
-        ("conductivity at 50 frequencies", lambda: result.conductivity(np.r_[0.1:5:50j], BETA), 1),
-        ("Hall coefficient", lambda: result.hall_coefficient(BETA), 3),
-    ]:
-        call() if turns > 1 else None
-        seconds, gain, busy = two_threads(call, turns)
-        print(f"{label:46}{seconds:9.2f}{gain:9.2f}{busy:9.2f}")
+    print(f"\n{'Seconds on one thread, and the gain from two':46}{'1':>9}{'2':>9}{'BLAS on 1':>11}")
+    counts = [("1", "1"), ("2", "2"), ("2", "1")]
+    names = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"
+    with workers([os.environ | dict(zip(names, n, strict=True)) for n in counts]) as timed:
+        timed(PREPARATION)
+        for name, call, turns in CALLS:
+            one, two, ours = np.median([timed(call)[1] for _ in range(turns)], axis=0)
+            print(f"{name:46}{one:9.2f}{one / two:9.2f}{one / ours:11.2f}")
     return []

@@ -15,9 +15,7 @@ from typing import Any
 from .._base.errors import Choice, InputError, LiouvillianWarning, Message
 from .._base.parallel import Ranks
 from .._version import __version__
-from .inspection import inspect
 from .job_file import line, read_job
-from .run import demo, run
 
 #: The settings that a job does not write as ``name = value``.
 _IN_A_JOB = {
@@ -48,6 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _status(arguments: argparse.Namespace, stack: ExitStack) -> int:
+    from .inspection import inspect  # only now, so that --help need not wait for them
+    from .run import demo, run
+
     try:
         ranks = launched_ranks(arguments.serial)
         if not ranks.leads:  # all ranks meet the same reports, warnings and errors

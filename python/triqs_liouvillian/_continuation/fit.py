@@ -1,6 +1,7 @@
 """The continuation of a Matsubara self-energy: its choices, its result and its doubts."""
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -322,18 +323,19 @@ def _fit(choices: Choices, given: _Input, style: entropy.Style) -> Fit:
     kernel = noise.kernel(w, at.w)
 
     rho = np.zeros((len(w), *y.shape[1:]), dtype=complex)
-    errors, converged = [], True
+    errors, tasks, converged = [], [], True
     for block, some in zip(blocks, channels, strict=True):
         column = np.repeat(np.arange(len(some)), [len(group) for group in block.channels])
         default, models = models[:, column], models[:, len(some) :]
         errors.append(np.sqrt(np.mean([some[i].error ** 2 for i in column], axis=0)))
         if default.any():
             default = default + _FAINT * default.mean(axis=1, keepdims=True)
-            found = entropy.continued(
-                kernel, block.of(y), errors[-1], block.of(moments), default, style, choices.alpha
-            )
-            rho += sum(basis @ found.weights @ dagger(basis) for basis in block.bases)
-            converged &= found.converged
+            tasks.append((block, block.of(y), errors[-1], block.of(moments), default))
+    solve = partial(entropy.continued, kernel, style=style, alpha=choices.alpha)
+    solutions = in_pairs(lambda task: solve(*task[1:]), tasks)
+    for (block, *_), found in zip(tasks, solutions, strict=True):
+        rho += sum(basis @ found.weights @ dagger(basis) for basis in block.bases)
+        converged &= found.converged
     residual = y - np.tensordot(kernel, rho, 1)
     static = moments[0] if len(moments) else _constant(residual, overall, blocks, errors)
     residual -= static

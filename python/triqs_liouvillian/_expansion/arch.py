@@ -17,7 +17,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from .._base.limits import AT_ONCE
 from .._base.linalg import dagger, from_eigenvalues, hermitian_part, slices, spectrum
@@ -151,11 +150,12 @@ class SlowPartOnArch:
         return slow
 
 
-def _rational_share(tau: float) -> tuple[Polynomial, Polynomial, np.ndarray, np.ndarray]:
+def _rational_share(tau: float) -> tuple[Any, Any, np.ndarray, np.ndarray]:
     """``|x|**tau`` as a ratio of polynomials in x**2; the z_j above the axis, and their c_j.
 
     Zeros and poles that alternate along log x**2 give the fractional power, and keep it positive.
     """
+    Polynomial = np.polynomial.Polynomial
     whole, fraction = divmod(tau / 2, 1)
     centers = np.arange(-_FACTORS, _FACTORS + 1)
     top = Polynomial.fromroots(-np.exp(_SPACING * (centers - fraction / 2)))

@@ -19,7 +19,7 @@ FunctionOfK = Callable[[np.ndarray], np.ndarray]
 #: Heights, in units of eta, from which Sigma is extrapolated downwards. They keep clear of the
 #: samples' line, on which Sigma_k may have peaks much narrower than eta.
 _NODES = np.array([1.5, 2.0, 3.0])
-_MOST_AT_ONCE = 24_016  # momenta whose weights stay in the cache; rows of 2**n would collide there
+_MOST_AT_ONCE = 24_000  # momenta, whose weights then stay in the cache
 _LEAST_DAMPING = 1e-15  # of z + mu: a pole on a grid point then gives a large number and no NaN
 
 
@@ -95,8 +95,13 @@ class Propagator:
         return self.scratch + 4 * len(self.z) * lattice.n_orbitals**2 + len(lattice.hoppings)
 
     def batches(self, n_k: int) -> Iterator[slice]:
-        """Slices of ``range(n_k)`` that are small enough to evaluate in one piece."""
-        return slices(n_k, min(_MOST_AT_ONCE, max(2, 2 * AT_ONCE // self.memory_per_k)))
+        """Slices of ``range(n_k)`` that are small enough to evaluate in one piece.
+
+        If there are several, they come in equal pairs, which two threads finish together.
+        """
+        most = min(_MOST_AT_ONCE, max(2, 2 * AT_ONCE // self.memory_per_k))
+        count = 1 if n_k <= most else 2 * -(-n_k // (2 * most))
+        return slices(n_k, max(1, -(-n_k // count)))
 
     def batched(self, function: FunctionOfK, k: np.ndarray) -> np.ndarray:
         """`function` of this propagator at any number of momenta."""

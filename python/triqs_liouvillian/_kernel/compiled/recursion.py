@@ -41,6 +41,7 @@ from .lanes import Array, Cells, Counter, Index, Lanes, choice, lesser, loop, wh
 _VECTORS = {1: 2 if REGISTERS < 32 else 4, 2: 2}
 _STRIP_BYTES, _LEAST_STRIP = 2**18, 24  # of fast modes; and the frequencies that pay for a table
 _AT_HAND = 5  # up to so many needed harmonics, each number has its own loop over the levels
+_LONG = 100  # levels
 _SUMS = 4  # coefficients that are summed side by side
 _SORTED = 16  # with fewer frequencies, sorting the momenta costs more than it saves
 #: p is brought back to order one after so many levels. If it has left the range by then, the block
@@ -82,6 +83,9 @@ def continued_fraction(
     )
     # Numbers at a few momenta take too little time to be worth compiling for.
     shape = block_shape(n_k if m > 1 else max(n_k, WIDTH), n_z, _VECTORS.get(m, 1))
+    # Without fast modes the table is all that is read, and a narrow one stays in the first cache.
+    plain = m == 1 and len(fast) <= 1 and n_levels > _LONG and n_z >= _SORTED
+    shape = (WIDTH, _VECTORS[1]) if plain else shape
     strip = max(_LEAST_STRIP, _STRIP_BYTES // max(1, modes[:1].nbytes)) // shape[1] + 1
     run, (height, width) = kernel(_fraction, unrolled(m), *shape), shape
 
