@@ -144,6 +144,16 @@ def test_a_long_chain_keeps_twelve_digits_in_any_unit(n_k, n_z, n_fast, n_harmon
     assert found.imag.max() < 0
 
 
+@pytest.mark.parametrize("top", [10, 1e3])
+def test_a_chain_with_a_step_in_its_scale_does_not_underflow(top):
+    t = np.repeat([top, 1e-5], 64)
+    z, x = np.array([1e-5 + 1e-6j, 3e-6j]), 0
+    for t_n in t[::-1]:
+        x = t_n**2 / (z - x)
+    t = t.reshape(1, -1, 1, 1)
+    assert_allclose(plain_fraction(z, 0 * t, t).ravel(), x, rtol=1e-12)
+
+
 @given(seeds, st.integers(1, 3), st.integers(0, 40), st.integers(0, 40))
 def test_plane_waves_are_exact_to_rounding(seed, ndim, n_k, n_vectors):
     rng = np.random.default_rng(seed)

@@ -44,9 +44,10 @@ _AT_HAND = 5  # up to so many needed harmonics, each number has its own loop ove
 _LONG = 100  # levels
 _SUMS = 4  # coefficients that are summed side by side
 _SORTED = 16  # with fewer frequencies, sorting the momenta costs more than it saves
-#: p is brought back to order one after so many levels. If it has left the range by then, the block
-#: starts again with a quarter of the stride. Only powers of two enter, so no digit depends on this.
-_STRIDE, _LEAST, _MOST = 128, 1e-190, 1e250
+#: p is brought back to order one after a stride of levels. If it has left this range by then, the
+#: block starts again with a quarter of the stride. Only powers of two enter, so no digit depends on
+#: that. No stride is so long that p could underflow and then grow back into the range.
+_STRIDES, _LEAST, _MOST, _REGROWTH = (128, 32, 8, 2), 1e-105, 1e250, 190  # the last in decades
 
 
 def continued_fraction(
@@ -87,6 +88,8 @@ def continued_fraction(
     plain = m == 1 and len(fast) <= 1 and n_levels > _LONG and n_z >= _SORTED
     shape = (WIDTH, _VECTORS[1]) if plain else shape
     strip = max(_LEAST_STRIP, _STRIP_BYTES // max(1, modes[:1].nbytes)) // shape[1] + 1
+    decades = np.log10(1 + np.abs(z).max(initial=0) + np.abs(levels).sum(axis=0).max() * 2)
+    stride = next((n for n in _STRIDES if n * decades < _REGROWTH), _STRIDES[-1])
     run, (height, width) = kernel(_fraction, unrolled(m), *shape), shape
 
     def task(*region: int) -> None:
@@ -99,7 +102,7 @@ def continued_fraction(
             room(height * width, m, m),
             room(height * width, m, 2 * m),
         )
-        run(*region, strip * width, n_levels, *tables, *rooms, out)
+        run(*region, strip * width, stride, n_levels, *tables, *rooms, out)
 
     work = m * m * (8 * m * n_levels + 2 * len(fast) * n_harmonics + 8)
     over_plane(task, n_k, n_z, shape, work + 4 * e.size // max(1, n_z))
@@ -107,12 +110,13 @@ def continued_fraction(
 
 
 def _fraction(size: int, height: int, width: int, *arguments: Any) -> None:
-    first_k, end_k, first_z, end_z, strip, n_levels = arguments[:6]
-    z, levels, static, mixing, modes, weights, end, order = arguments[6:14]
-    *rooms, out = arguments[14:]
+    first_k, end_k, first_z, end_z, strip, stride, n_levels = arguments[:7]
+    z, levels, static, mixing, modes, weights, end, order = arguments[7:15]
+    *rooms, out = arguments[15:]
     m = size or out.shape[-1]
     static, modes, end, out = (array.ending_in(m, m) for array in (static, modes, end, out))
     chain = _Chain(m, height, width, n_levels, mixing.shape[0], modes, rooms)
+    chain.stride.set(stride)
     for start in loop(first_z, end_z, strip):
         for k in loop(first_k, end_k, height):
             ks = [order[i] for i in consecutive(k, height, end_k)]
@@ -147,7 +151,7 @@ class _Chain:
         self.needed, self.n_needed = rooms[4], Counter(0)
         self.x = Cells(self.lanes, m, m, room=rooms[5])
         self.system = Cells(self.lanes, m, 2 * m, room=rooms[6])
-        self.stride = Counter(_STRIDE)
+        self.stride = Counter(0)
 
     def tabulate(
         self, ks: list[Index], levels: Array, static: Array, mixing: Array, weights: Array
