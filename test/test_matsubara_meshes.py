@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import reference
+from models import cluster_of
 from test_archive_write import assert_same_tree
 from triqs_liouvillian import (
     CDMFT,
@@ -215,3 +216,13 @@ def test_dlr_objects_in_and_out(tmp_path, on_real_axis):
             assert_allclose(dense.data, on_real_axis.matsubara(BETA, 50).green(K)[1], atol=1e-8)
     with pytest.raises(InputError, match="bosonic"):
         on_real_axis.at(gf.MeshDLRImFreq(BETA, "Boson", 12.0, 1e-6))
+
+
+def test_noise_in_the_tail_is_no_broken_symmetry_but_a_wrong_order_is():
+    z = 1j * np.pi / 30 * (2 * np.arange(400) + 1)
+    noise = np.random.default_rng(1).normal(size=(400, 4, 4)) * 1e-4 * np.abs(z[:, None, None]) ** 2
+    data = reference.sigma_poles("plaquette_doped")(z) + noise
+    options = {"cluster": cluster_of("plaquette_doped"), "mu": 2.3, "scheme": "sigma"}
+    assert not interpolate(Matsubara(30, data), **options).report.warnings
+    with pytest.warns(LiouvillianWarning, match="lacks the lattice's symmetry"):
+        interpolate(Matsubara(30, data[:, [0, 1, 3, 2]][:, :, [0, 1, 3, 2]]), **options)

@@ -10,13 +10,14 @@ from .._base.checks import exposed, finite_array, real_number
 from .._base.errors import Choice, InputError, Message, warn
 from .._base.limits import PRINTED, ROUNDING
 from .._base.linalg import dagger, eigenvalues, norm, read_only, spectrum
-from .interface import Frequencies, Tabulated, as_matrices
+from .interface import N_PROBES, Frequencies, Tabulated, as_matrices
 from .sampled import MAX_NONCAUSAL_WEIGHT
 
 _NOISE = 0.01  # Monte Carlo noise gives at most this share of the weight the wrong sign
 _FLAT = 1e-3  # of Sigma: a spectrum that stays below it may be noise alone
 _HEAD = 4  # so many of the lowest frequencies are no tail, even at a high temperature
 _MIRRORED = 0.5  # causal data of one sign miss Sigma(-iw) = Sigma(iw)^+ by 1 or more, noise too
+_PROBED = 16  # times the first frequency
 
 
 class Matsubara(Tabulated):
@@ -88,6 +89,13 @@ class Matsubara(Tabulated):
 
     def _check_known(self, z: np.ndarray, broadened: bool) -> None:
         self._at(z)
+
+    def _probes(self, sectors: Sequence[Any]) -> list[np.ndarray]:
+        """Means over the low frequencies, since a solver's noise grows as w_n^2."""
+        y = np.unique(np.abs(self._w))
+        weights = 1 / (1 + (y / np.geomspace(y[0], _PROBED * y[0], N_PROBES)[:, None]) ** 2) ** 3
+        weights /= weights.sum(axis=1, keepdims=True)
+        return [np.tensordot(weights, sector._at(1j * y), 1) for sector in sectors]
 
     def _at(self, z: np.ndarray) -> np.ndarray:
         """The values at some of the Matsubara frequencies; the other sign follows by symmetry."""
