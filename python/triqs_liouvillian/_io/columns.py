@@ -211,7 +211,7 @@ class _Arrays:
             return np.asarray(self._content[key])
         with hdf5.reading(self.path):
             if isinstance(node := hdf5.find(self._content, key), h5py.Group):
-                cure = f"{suggestion(key, hdf5.member_names(node))}, or read a Gf as an archive"
+                cure = f"{suggestion(key, hdf5.member_names(node))}, or read a Gf with `load`"
                 raise InputError(f"{key!r} is a group, and no array", cure)
             return np.asarray(hdf5.read_tree(node))
 

@@ -46,7 +46,8 @@ def as_self_energy(value: Any) -> SelfEnergy:
     if not isinstance(value, SelfEnergy):
         raise InputError(
             f"a self-energy must be a TRIQS Gf or BlockGf, Sampled, Matsubara or Poles, not "
-            f"{type(value).__name__}; wrap arrays as `Sampled(w, data)`"
+            f"{type(value).__name__}; wrap arrays as `Sampled(w, data)` or "
+            "`Matsubara(beta, data)`"
         )
     return value
 

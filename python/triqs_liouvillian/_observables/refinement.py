@@ -198,7 +198,8 @@ class _FrequencyIntegral:
         if (remainder * _NO_WIDTH > 0.01)[self._share > _IMPORTANT].any():
             raise InputError(
                 "states in the Fermi window have no width, because eta and Im Sigma both vanish "
-                "there, so nothing limits their current; give `interpolate` a small `broadening`"
+                "there, so nothing limits their current; give `interpolate` a small `broadening` "
+                "as a number"
             )
         self.noncausal |= (self._share * wrong).sum() > _NONCAUSAL * (self._share * im).sum()
         errors = self._share * remainder**2

@@ -187,6 +187,8 @@ def _size_mismatch(size: int, n: int, m: int, geometry: Geometry) -> InputError:
         cures.append("join blocks with $blocks")
     if size < n * m and size % n == 0:
         cures.append("name the correlated orbitals with $orbitals")
+    if size * size == n * m == geometry._n_sectors:
+        cures.append("read a table with a column for each patch with $pattern")
     if size == 2 * n * m and not geometry._nambu:
         cures.append("pass $nambu for a Nambu block")
     return InputError(
@@ -194,6 +196,7 @@ def _size_mismatch(size: int, n: int, m: int, geometry: Geometry) -> InputError:
         f"need{'s' * (n == 1)} {n * m}x{n * m}; {', or '.join(cures)}",
         blocks=...,
         orbitals=...,
+        pattern="diagonal",
         nambu=True,
     )
 

@@ -241,6 +241,7 @@ def as_matrices(data: ArrayLike, name: str = "data") -> np.ndarray:
     if values.ndim != 3 or values.shape[1] != values.shape[2] or not values.shape[1]:
         raise InputError(
             f"`{name}` has shape {values.shape}, but must be (n_w, d, d), frequency first"
+            + "; give DCA's patches as a list, with one function for each" * (values.ndim == 2)
         )
     within_limit(len(values), MAX_FREQUENCIES, "frequencies", "use a coarser grid")
     return values
