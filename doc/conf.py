@@ -1,5 +1,6 @@
 """Sphinx's settings. The manual builds without TRIQS, and runs no tutorial."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -21,3 +22,14 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 html_theme = "sphinx_rtd_theme"
 html_show_copyright = False
+
+
+def _link_tutorials(app, name, source):
+    """In a clone a link leads to a tutorial's script, and in the manual to its page."""
+    source[0] = re.sub(
+        r"\]\(\.\./\.\./examples/(\w+)\.py\)", r"](/tutorials/generated/\1.md)", source[0]
+    )
+
+
+def setup(app):
+    app.connect("source-read", _link_tutorials)

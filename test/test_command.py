@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import shutil
 import signal
 import subprocess
@@ -368,6 +369,20 @@ def test_inspect_drafts_a_job_for_a_table(command, tmp_path):
     status, text, _ = command("inspect", "s.dat")
     assert status == 0 and "2 complex element(s) at 12 frequencies" in text and "12.5" in text
     assert set(tomllib.loads(text)) == {"input", "cluster", "continuation", "output"}
+
+
+@pytest.mark.parametrize("real", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_inspect_drafts_a_job_for_an_array_without_frequencies(command, tmp_path, real):
+    z = np.linspace(-8, 8, 201) + 0.5j if real else 1j * np.pi / 40 * (2 * np.arange(201) + 1)
+    np.save(tmp_path / "s.npy", 0.5 + 0.4 / (z - 3) + 0.4 / (z + 3))
+    status, text, _ = command("inspect", "s.npy")
+    assert status == 0 and "201 frequencies that it does not name" in text
+    chosen = 'mu|eta|units|"|\\[lattice|\\[\\[figure|kind|' + ("w =" if real else "beta")
+    job = re.sub(f"(?m)^# (?={chosen})", "", text).replace("eta = 0.02", "eta = 0.5")
+    (tmp_path / "job.toml").write_text(job.replace("mu = 0.0", "mu = 0.5"))
+    assert command("run", "job.toml")[0] == 0 and (tmp_path / "uncertainty.png").exists()
+    found = load(tmp_path / "s_lattice.h5", "result").at([1.0]).self_energy([(0.1, 0.2)])
+    assert found.item() == pytest.approx(0.5 + 0.4 / (-2 + 0.5j) + 0.4 / (4 + 0.5j), abs=0.02)
 
 
 def checked_figures(job):

@@ -36,6 +36,12 @@ _ETA = 0.01  # of the energy scale: it shows in no picture, and the default grid
 _MATERIAL_KMESH = 8  # in three dimensions and for three orbitals, some hundred MB
 #: Functions that are named after the self-energy, and are something else or a part of it.
 _NOT_SIGMA = re.compile(r"(^|/)g_?aux|sigma_(iw_|imp_)?(dc|hartree|hf|static|err)", re.IGNORECASE)
+_NO_FREQUENCIES = """# FILL IN: beta for the Matsubara frequencies n = 0, 1, ..., or the real ones:
+# beta = 40.0
+# w = {{min = -8, max = 8, n = {n}}}"""
+_FIGURE = """
+# [[figure]]  # the spectrum beside its error bar; add `w = 0` for the Fermi surface
+# kind = "uncertainty\""""
 _HOPPINGS = """# or with its hoppings, here for one orbital on a square:
 # units = [[1, 0], [0, 1]]
 # [lattice.hoppings]  # each a number, or a matrix over the orbitals
@@ -96,16 +102,24 @@ def archive_job(file: h5py.File, entries: list[Entry]) -> list[str]:
         lines += ["", "[interpolation]", line("expansion", "logchain", note)]
     unknown = _MATERIAL_KMESH if material else default_dims("first job", 2)[0]
     lines += _output(file.filename, default_dims("first job", lattice.ndim) if lattice else unknown)
-    return [_HEAD, *lines, *_frequencies(archive, axis, poles)]
+    return [_HEAD, *lines, *_frequencies(archive, axis, poles), _FIGURE]
 
 
-def table_job(path: str, sigma: Any, square: bool) -> list[str]:
-    """The lines of a job for a text or NumPy file, whose elements may fill a `square` matrix."""
+def table_job(path: str, sigma: Any, square: bool, bare: bool) -> list[str]:
+    """The lines of a job for a text or NumPy file.
+
+    Its elements may fill a `square` matrix. A `bare` file holds no frequencies.
+    """
     lines = [_HEAD, "[input]", "# mu = 0.0  # FILL IN: the chemical potential"]
-    matsubara = np.iscomplexobj(sigma.w)
-    lines += [_small_eta([sigma], 0.0) if matsubara else line("eta", 0.0, "CHECK: Im w of Sigma")]
+    if matsubara := np.iscomplexobj(sigma.w) and not bare:
+        lines += [_small_eta([sigma], 0.0)]
+    elif bare:
+        lines += ["# eta = 0.02  # FILL IN: Im w of Sigma; for Matsubara data, a small broadening"]
+    else:
+        lines += [line("eta", 0.0, "CHECK: Im w of Sigma")]
     lines += [dmft_codes.UNKNOWN_UNIT, _LENGTH_UNIT]
     lines += ["", "[input.sigma]", line("file", os.path.abspath(path))]
+    lines += [_NO_FREQUENCIES.format(n=len(sigma.w))] * bare
     if sigma.size > 1:
         lines += [
             f'# {"CHECK" if square else "FILL IN"}: where the elements go. Give "by_row", '
@@ -118,7 +132,7 @@ def table_job(path: str, sigma: Any, square: bool) -> list[str]:
     several = ["# supercell = [[2, 0], [0, 2]]  # FILL IN", _LINK]
     lines += several if sigma.size > 1 else [line("supercell", 1)]
     lines += ["", _CONTINUATION] * matsubara
-    return lines + _output(path, default_dims("first job", 2)[0])
+    return [*lines, *_output(path, default_dims("first job", 2)[0]), _FIGURE]
 
 
 def is_sigma_array(entry: Entry) -> bool:

@@ -3,6 +3,7 @@
 import heapq
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import h5py
@@ -149,6 +150,17 @@ def _listing(entries: list[Entry]) -> list[str]:
     return lines + more or ["  nothing"]
 
 
+def _table(path: str) -> tuple[Any, bool, bool]:
+    """A file's self-energy, whether its elements fill a square, and if it lacks frequencies."""
+    errors = []
+    for beta, pattern in product((None, 1.0), ("by_row", "diagonal")):
+        try:
+            return load_sigma(path, beta=beta, pattern=pattern), pattern == "by_row", bool(beta)
+        except InputError as error:
+            errors.append(error)
+    raise errors[1]  # that of the file as it stands, in the pattern that always fits
+
+
 def inspect(path: str) -> str:
     """The listing as comments, followed by a job: the whole is a job file."""
     hdf5.require_file(path := hdf5.as_path(path))
@@ -158,14 +170,12 @@ def inspect(path: str) -> str:
             job = archive_job(file, entries)
         lines = _listing(entries) + ["  ... and more that was not looked at"] * bool(survey.waiting)
     else:
-        try:
-            sigma, square = load_sigma(path, pattern="by_row"), True
-        except InputError:
-            sigma, square = load_sigma(path, pattern="diagonal"), False
+        sigma, square, bare = _table(path)
         w, beta, n = sigma.w, getattr(sigma, "beta", None), sigma.size ** (1 + square)
         kind = f"from {w[0]:g} to {w[-1]:g}" if beta is None else f"i w_n, beta = {beta:g}"
+        kind = "that it does not name" if bare else kind
         lines = [f"  {n} complex element(s) at {len(w)} frequencies {kind}"]
-        job = table_job(path, sigma, square)
+        job = table_job(path, sigma, square, bare)
     lines = [f"{path} holds", *lines]
     comments = ["# " + "".join(c if c.isprintable() else "?" for c in text) for text in lines]
     return "\n".join([*comments, "", *job])
