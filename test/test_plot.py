@@ -27,6 +27,8 @@ from triqs_liouvillian import (
     Lattice,
     LiouvillianWarning,
     LogChain,
+    Matsubara,
+    MaxEnt,
     Photoemission,
     Poles,
     compare,
@@ -402,6 +404,56 @@ def test_the_legend_names_every_line_and_covers_none():
     assert alone.get_color() == lines["Liouvillian"].get_color()
 
 
+def test_named_results_differ_in_grey_print_and_a_variant_keeps_its_schemes_line():
+    def looks(*names):
+        ax = plot.mdc(Comparison(dict.fromkeys(names, generic(1))), n_k=5, ax=axes())
+        return [(line.get_color(), line.get_linestyle()) for line in ax.lines[: len(names)]]
+
+    other, link, site = looks("other", "Liouvillian, link", "Liouvillian, site")
+    assert [link] == looks("liouvillian")
+    assert len({other[0], link[0], site[0]}) == 3
+    assert other[1] == site[1] != link[1]
+    variant, scheme = looks("Liouvillian, site", "liouvillian")
+    assert variant != scheme == link
+    assert [dashes for _, dashes in looks("a", "b")] == ["-", "--"]
+
+
+def test_the_legend_explains_the_band():
+    options = {"n_k": 5, "uncertainty": True}
+    assert drawn(plot.mdc(generic(1), **options)) == ["spectrum", "± expected error"]
+    ax = plot.mdc(compare(generic(1), schemes=["green", "liouvillian"]), **options)
+    assert drawn(ax) == ["Green's function", "Liouvillian", "± expected error"]
+    assert ax.get_legend().get_patches()[0].get_facecolor()[:3] == (0, 0, 0)
+
+
+def test_coefficients_by_distance_have_equal_axes_and_a_marker_for_each_level():
+    e, t = plot.coefficients_by_distance(star(), levels=[1, 2], ax=Figure().subplots(1, 2))
+    assert e.get_xlim() + e.get_ylim() == pytest.approx(t.get_xlim() + t.get_ylim())
+    assert len({line.get_marker() for line in e.lines}) == 2
+
+
+def test_a_fit_shows_every_residual_and_names_its_colours():
+    iw = 1j * np.pi / 10 * (2 * np.arange(30) + 1)
+    sigma, site = Matsubara(10, Poles([-2, 2], [[1, 1]])(iw)), CDMFT(CHAIN, [(1,)])
+    result = interpolate(sigma, site, mu=0, eta=0.4, w=W, continuation=MaxEnt(error=1e-3))
+    data, residuals, spectrum = plot.continuation(result)
+    assert drawn(data) == [r"$\Sigma_{0}$", "data", "fit"]
+    assert sum(len(line.get_xdata()) for line in residuals.lines) == 2 * len(iw)
+    assert spectrum.bbox.width > 2 * data.bbox.width
+    assert spectrum.get_title("left") == "(c)"
+
+
+def test_a_map_shows_no_pixels_and_two_decades_have_ticks_between():
+    ax = plot.zone_map(free(square()), n_k=101, scale="log", limits=(0.03, 3), ax=axes())
+    assert ax.images[0].get_interpolation() == "bilinear"
+    assert np.isclose(ax.figure.axes[1].get_yticks(), 0.2).any()
+
+
+def test_form_factors_have_the_manuals_symbol():
+    (ax,) = plot.form_factors(star(), patches=[0], ax=axes())
+    assert ax.figure.axes[1].get_ylabel().endswith(r"$\alpha_\mathbf{K}(\mathbf{k})$")
+
+
 def test_letters_go_before_the_titles():
     grid = Figure().subplots(2, 2)
     grid[0, 1].set_title("cumulant")
@@ -432,7 +484,9 @@ def test_photoemission_has_its_own_label_and_ends_above_the_fermi_edge():
     w, shown = ax.lines[0].get_data()
     assert shown == pytest.approx(result.at(w).edc("X") / (1 + np.exp(20 * w)))
     assert w[0] < -4 and 0.25 <= w[-1] < 1
-    assert ax.get_ylabel() == r"$I(\mathbf{k}, \omega)$ (1/eV)"
+    assert ax.get_ylabel() == r"intensity $I(\mathbf{k}, \omega)$ (1/eV)"
+    ax = plot.edc(result, "X", quantity=setup, energy_unit="t", ax=axes())
+    assert ax.get_ylabel() == r"intensity $I(\mathbf{k}, \omega)$ ($1/t$)"
     ax = plot.path(result, quantity=Photoemission(amplitudes=[2]), n_k=5, ax=axes())
     assert ax.figure.axes[-1].get_ylabel().endswith("(arb. units)")
     with pytest.raises(InputError, match="not its photoemission"):

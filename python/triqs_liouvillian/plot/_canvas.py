@@ -84,6 +84,17 @@ def row_axes(ax: Any, n: int, height: float = 2.6) -> np.ndarray:
     return axes
 
 
+def two_over_one(ax: Any) -> np.ndarray:
+    """Three axes. New ones are lettered, and the last has a row of its own."""
+    if ax is not None:
+        return row_axes(ax, 3)
+    *axes, spare = many_axes(None, (2, 2), (PAGE, 5.0)).flat
+    axes[2].set_subplotspec(spare.get_gridspec()[1, :])
+    spare.remove()
+    label_panels(axes)
+    return np.array(axes)
+
+
 def many_axes(
     ax: Any, shape: tuple[int, int], size: tuple[float, float], n: int | None = None
 ) -> np.ndarray:

@@ -202,7 +202,7 @@ def form_factors(
     if not chosen.size or chosen.min() < 0 or chosen.max() >= dca.n_patches:
         raise InputError(f"`patches` is {patches!r}; list numbers from 0 to {dca.n_patches - 1}")
     titles = [f"patch {n}: {zone.name_of(dca.momenta[n])}" for n in chosen]
-    label = r"form factor $\alpha_{\mathbf{k}, \mathbf{K}}$"
+    label = r"form factor $\alpha_\mathbf{K}(\mathbf{k})$"
     if dca.lattice.ndim == 1:
         k, line = np.linspace(-0.5, 0.5, 401), canvas.one_axes(ax)
         for title, alpha in zip(titles, dca.form_factors(k).T[chosen], strict=True):

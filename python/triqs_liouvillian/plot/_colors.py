@@ -137,7 +137,7 @@ def add_colorbar(axes: Any, colors: Colors, label: str) -> None:
         pad=0.04 / len(listed) ** 0.5,
         aspect=20 * rows**0.7,
     )
-    if isinstance(colors.norm, LogNorm) and bar.vmax < 100 * bar.vmin:
+    if isinstance(colors.norm, LogNorm) and bar.vmax < 101 * bar.vmin:  # two decades, rounded
         bar.locator, bar.formatter = LogLocator(subs=(1, 2, 5)), StrMethodFormatter("{x:g}")
         bar.minorticks_off()
 

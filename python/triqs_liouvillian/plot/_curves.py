@@ -294,14 +294,18 @@ def _draw(ax: Any, curves: list[Curve], log: bool, signed: bool, title: str | No
         _, label, x, values, causal, error = curve
         if not causal.all():
             ax.plot(x, np.ma.array(values, mask=causal), **grey)
+        if error is not None:  # a key to the band alone would not say what it lies round
+            label = label or "spectrum"
         (line,) = ax.plot(x, values, label=curve_label(label), **style)
         if error is not None:
             # The true spectrum is not negative.
             low, high = np.maximum([values - error, values + error], 0)
             band = ax.fill_between(x, low, high, color=line.get_color(), **_BAND)
             tops.append(high)
+    if len(tops) > 1:  # the key stands for all bands, and so has the colour of none
+        band = ax.fill_between([], [], color=ink(), **_BAND)
     if tops:
-        band.set_label("expected error")
+        band.set_label("\N{PLUS-MINUS SIGN} expected error")
     if not all(curve.causal.all() for curve in curves):
         ax.plot([], [], label="not causal", **grey)
     ax.margins(x=0)

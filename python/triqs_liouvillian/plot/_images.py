@@ -25,7 +25,7 @@ from ._curves import orbital_labels, scale_curves
 from ._keys import curve_label, legend_on_top
 from ._labels import Units
 
-_COARSE = 100  # a map with fewer points an axis is interpolated, so that it shows no pixels
+_COARSE = 400  # a map with fewer points an axis is interpolated, so that it shows no pixels
 _MOST_ZONES = 12  # across a map
 _ROWS = 600  # a coarser frequency grid is refined linearly, so that it shows no steps
 

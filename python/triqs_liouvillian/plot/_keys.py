@@ -26,6 +26,10 @@ _SCHEME_LINES = dict(
         strict=False,
     )
 )
+_BY_TITLE = {scheme.title: name for name, scheme in SCHEMES.items()}
+#: For other results. Green comes late, since many readers cannot tell it from the Liouvillian red.
+_OTHER_COLORS = (0, 4, 9, 7, 6, 8, 5, 1, 2, 3)
+_OTHER_DASHES = ((), (4, 1.5), (7, 1, 1, 1, 1, 1), (1, 1))
 _WIDTH = 1.3
 _SHIELD = "\N{ZERO WIDTH SPACE}"  # a legend leaves out a label that starts with an underscore
 _TIGHT = {"handlelength": 1.8, "handletextpad": 0.5, "columnspacing": 1.0, "labelspacing": 0.25}
@@ -45,10 +49,18 @@ def tint(color: Any, share: Any) -> np.ndarray:
 
 
 def line_styles(names: Iterable[str]) -> list[dict[str, Any]]:
-    """The arguments of `Axes.plot` for results of these names. A scheme always has the same."""
+    """The arguments of `Axes.plot` for results of these names. A scheme always has the same.
+
+    It lends that to its first variant, such as "Liouvillian, link average", unless it is drawn too.
+    """
     listed = list(names)
+    for n, name in enumerate(listed):
+        if (scheme := _BY_TITLE.get(name.partition(",")[0])) and scheme not in listed:
+            listed[n] = scheme
     taken = {_SCHEME_LINES[name][0] for name in listed if name in _SCHEME_LINES}
-    free = cycle(n for n in range(10) if n not in taken)
+    free = cycle(n for n in _OTHER_COLORS if n not in taken)
+    used = [_SCHEME_LINES[name][1] for name in listed if name in _SCHEME_LINES]
+    patterns = cycle(dashes for dashes in _OTHER_DASHES if dashes not in used)
     styles: list[dict[str, Any]] = []
     for name in listed:
         if name == EXACT:
@@ -58,6 +70,8 @@ def line_styles(names: Iterable[str]) -> list[dict[str, Any]]:
             styles.append({"color": f"C{color}", "linewidth": _WIDTH, "dashes": dashes})
         else:
             styles.append({"linewidth": _WIDTH} | ({"color": f"C{next(free)}"} if taken else {}))
+            if name and len(listed) > 1:
+                styles[-1]["dashes"] = next(patterns)
     return styles
 
 

@@ -83,7 +83,7 @@ class Units(NamedTuple):
         label: Callable[[str, int], str] = Units().label if pure else self.label
         if isinstance(quantity, Photoemission):
             symbol, power = r"I(\mathbf{k}, %s)", -1
-            label = label if quantity.amplitudes is None else _arbitrary
+            label = self._intensity if quantity.amplitudes is None else _arbitrary
         else:
             symbol, power = _SYMBOLS[one_of(quantity, "quantity", QUANTITIES)]
         if w is None:
@@ -94,6 +94,11 @@ class Units(NamedTuple):
         number = "+".join(parts).replace("+-", "-").replace("-", "{-}")
         number = f"({number})" if len(parts) > 1 and self.energy else number
         return label(symbol % r"\omega", power) + "\nat " + self._equation(r"\omega", number)
+
+    def _intensity(self, symbol: str, power: int) -> str:
+        """With its name, and the unit last: an italic I alone or after a t reads as a slash."""
+        unit = f" ($1/{self._scale}$)" if self._scale else _bracketed(self.energy, power)
+        return f"intensity ${symbol}${unit}"
 
     def _equation(self, symbol: str, number: str) -> str:
         """That `symbol` is so much energy."""
@@ -144,7 +149,7 @@ def checked_unit(unit: Any, name: str) -> str:
 
 
 def _arbitrary(symbol: str, power: int) -> str:
-    return f"${symbol}$ (arb. units)"
+    return f"intensity ${symbol}$ (arb. units)"
 
 
 def _bracketed(unit: str, power: int) -> str:

@@ -27,6 +27,7 @@ from ._labels import Units
 _NEGLIGIBLE = 1e-7  # of a level's t; a log scale leaves out what is smaller, as symmetry's zeros
 _LEVELS_SHOWN = 8
 _MARKERS = "osD^v<>p"
+_SPARSE = 20  # so many Matsubara frequencies lie apart on a logarithmic axis
 
 
 def coefficients(
@@ -111,18 +112,23 @@ def coefficients_by_distance(
     chosen = finite_array(default if levels is None else levels, "levels", int).ravel()
     if not chosen.size or chosen.min() < 1 or chosen.max() > n_levels:
         raise InputError(f"`levels` is {levels!r}, but must list numbers from 1 to {n_levels}")
-    colors = color_map(cmap, "viridis")(np.linspace(0.1, 0.9, len(chosen)))
+    colors = color_map(cmap, "viridis")(np.linspace(0, 0.8, len(chosen)))
     floor = _NEGLIGIBLE * norm(found.t).max(axis=0)[chosen - 1]
     axes = canvas.row_axes(ax, 2)
     for one, q, symbol in zip(axes, (found.e, found.t), (r"e_n", "t_n"), strict=True):
         sizes = np.maximum.reduceat(norm(q), starts)[:, chosen - 1]
         sizes = np.ma.array(sizes, mask=log & (sizes <= floor))
-        for level, color, size in zip(chosen, colors, sizes.T, strict=True):
+        for n, (level, size) in enumerate(zip(chosen, sizes.T, strict=True)):
             x, y = found.distance[starts][~size.mask], size.compressed()
-            one.plot(x, y, "o-", color=color, markersize=3.5, linewidth=0.9, label=f"$n = {level}$")
+            style = {"color": colors[n], "marker": _MARKERS[n % 8], "fillstyle": "none"}
+            one.plot(x, y, markersize=4.5, linewidth=0.9, label=f"$n = {level}$", **style)
         _scale(one, log, sizes)
         one.set_xlabel(units.distance(r"distance $|\mathbf{r}|$"))
         one.set_ylabel(units.label(rf"|{symbol}(\mathbf{{r}})|"))
+    if all(np.isfinite(one.dataLim.get_points()).all() for one in axes):
+        for one, other in zip(axes, axes[::-1], strict=True):  # slopes compare only on equal axes
+            one.update_datalim(other.dataLim.get_points())
+            one.autoscale_view()
     legend_beside(axes[1])
     return axes
 
@@ -227,20 +233,23 @@ def continuation(
         np.einsum("sai,swab,sbi->siw", vectors.conj(), q, vectors).reshape(-1, q.shape[1])
         for q in (data, fit(iw), fit(w + 1j * result.eta))
     )
-    axes = canvas.row_axes(ax, 3)
+    axes = canvas.two_over_one(ax)
     distinct = merged({str(n): curve for n, curve in enumerate(fitted)})
     for color, name in enumerate(distinct):
         n, style = int(name.split(",")[0]), {"color": f"C{color % 10}"}
-        axes[0].plot(iw.imag, -given[n].imag, "o", markersize=3, fillstyle="none", **style)
-        axes[0].plot(iw.imag, -fitted[n].imag, linewidth=1, **style)
-        off = ((given[n] - fitted[n]) / fit.noise)[: fit.n_used]
+        label = _elements(name) if len(distinct) <= 4 else None  # more fit only beside the spectrum
+        axes[0].plot(iw.imag, -given[n].imag, "o", ms=4, mew=0, label=label, **style)
+        axes[0].plot(iw.imag, -fitted[n].imag, color=ink(), linewidth=0.7, zorder=3)
+        x, off = iw.imag[: fit.n_used], ((given[n] - fitted[n]) / fit.noise)[: fit.n_used]
         for part, marker in ((off.real, "+"), (off.imag, ".")):
-            axes[1].plot(iw.imag[: fit.n_used], part, marker, markersize=3.5, **style)
+            axes[1].plot(x[:_SPARSE], part[:_SPARSE], marker, ms=4, mew=0.8, **style)
+            # Small and pale where they crowd, or the last colour would cover the others.
+            axes[1].plot(x[_SPARSE:], part[_SPARSE:], marker, ms=2, mew=0.4, alpha=0.5, **style)
         axes[2].plot(w, -real[n].imag, linewidth=1.2, label=_elements(name), **style)
-    _key(axes[0], {"data": {"marker": "o", "fillstyle": "none", "ls": ""}, "fit": {}})
-    _key(axes[1], {"Re": {"marker": "+", "ls": ""}, "Im": {"marker": ".", "ls": ""}})
+    _key(axes[0], {"data": {"marker": "o", "mew": 0, "ls": ""}, "fit": {}})
+    _key(axes[1], {"real": {"marker": "+", "ls": ""}, "imaginary": {"marker": ".", "ls": ""}})
     grey = {"color": tint(ink(), 0.12), "zorder": 0, "linewidth": 0}
-    axes[1].axhspan(-1, 1, label="noise", **grey)
+    axes[1].axhspan(-1, 1, label="\N{PLUS-MINUS SIGN} noise", **grey)
     scale_curves(axes[2], -real.imag, log, signed=False)
     sides = [side for side in ((w[0], -fit.resolved), (fit.resolved, w[-1])) if side[0] < side[1]]
     for n, side in enumerate(sides):
@@ -249,9 +258,8 @@ def continuation(
     axes[0].set(xscale="log", xlabel=matsubara, ylabel=units.label(symbol % r"i\omega_n"))
     axes[1].set(xscale="log", xlabel=matsubara, ylabel="(data $-$ fit) / noise")
     axes[2].set(xlim=(w[0], w[-1]), xlabel=units.label(), ylabel=units.label(symbol % r"\omega"))
-    legend_on_top(axes[0])
-    legend_on_top(axes[1])
-    legend_beside(axes[2])
+    for one in axes:
+        legend_on_top(one)
     return axes
 
 
@@ -263,7 +271,7 @@ def _spectrum_range(fit: Fit) -> np.ndarray:
 
 def _key(ax: Axes, styles: dict[str, dict[str, Any]]) -> None:
     for label, style in styles.items():
-        ax.plot([], [], color=ink(), markersize=4, linewidth=1, label=label, **style)
+        ax.plot([], [], color=ink(), markersize=4, linewidth=0.7, label=label, **style)
 
 
 def _elements(numbers: str) -> str:
