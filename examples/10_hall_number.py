@@ -60,18 +60,19 @@ def three_ways(Delta):
 
 gaps = [0.0, 0.5, 1.0]
 results = {Delta: three_ways(Delta) for Delta in gaps}
-NAMES = {"model": "model", "liouvillian": "Liouvillian", "cumulant": "cumulant"}
+NAMES = {"model": "exact", "liouvillian": "Liouvillian", "cumulant": "cumulant"}
 
 # %% [markdown]
 # ## What photoemission sees
 #
 # A `Photoemission` multiplies the spectrum by the Fermi function, and smooths it with the
-# resolution of the experiment. These are its maps at the Fermi level.
+# resolution of the experiment. These are its maps of the intensity $I$ at the Fermi level. "Exact"
+# is the model itself, with no cluster.
 
 # %%
 arpes = Photoemission(beta=beta, resolution=0.05)
 panels = {
-    rf"{title}, $\Delta = {Delta:g}\,t$": results[Delta][name]
+    rf"{title}, $\Delta/t = {Delta:g}$": results[Delta][name]
     for name, title in NAMES.items()
     for Delta in gaps
 }
@@ -117,15 +118,18 @@ magnet = magnet.unfolded()
 hall_magnet = 2 / magnet.hall_coefficient(beta)
 print(f"antiferromagnet at Delta = t: n_H = {hall_magnet:.2f}")
 
-fig, ax = plt.subplots(figsize=(4.6, 3), layout="constrained")
-for name, style in {"model": "ko-", "liouvillian": "C3s-", "cumulant": "C1^-."}.items():
-    ax.plot(gaps, hall[name], style, label=NAMES[name])
-ax.plot(1.0, hall_magnet, "C2D", label="antiferromagnet")
+fig, ax = plt.subplots(figsize=(3.4, 3), layout="constrained")
+ax.plot(gaps, hall["model"], "ko-", linewidth=2.2, label="exact")
+for name, style in {"liouvillian": "C3s-", "cumulant": "C1^-."}.items():
+    ax.plot(gaps, hall[name], style, linewidth=1.3, markersize=4, label=NAMES[name])
+ax.plot(1.0, hall_magnet, "C0D", markersize=4, label="antiferromagnet")
 for value, label in {1 + p: "$1 + p$", 2 * p: "$2p$", p: "$p$"}.items():
     ax.axhline(value, color="0.6", linewidth=0.6, zorder=0)
     ax.text(1.02, value, label, va="center", transform=ax.get_yaxis_transform())
-ax.set(xlabel=r"$\Delta\,/\,t$", ylabel=r"$n_\mathrm{H}$ (holes per site)", ylim=(0, 1.7))
-ax.legend(ncols=2, loc="upper center", frameon=False, fontsize="small")
+ax.set(
+    xlabel=r"$\Delta\,/\,t$", ylabel=r"$n_\mathrm{H}$ (holes per site)", ylim=(0, 1.7), xticks=gaps
+)
+ax.legend(ncols=2, frameon=False, fontsize="small", columnspacing=0.8, handlelength=1.4)
 plt.savefig("hall_number.png")
 
 # %% [markdown]
@@ -138,19 +142,26 @@ plt.savefig("hall_number.png")
 #
 # ## The optical spectrum
 #
-# On the left we follow the model as $\Delta$ grows. On the right we compare all four descriptions
-# at $\Delta = t$. `degeneracy=2` counts both spins.
+# In (a) we follow the model as $\Delta$ grows. In (b) we compare all four descriptions at
+# $\Delta = t$. `degeneracy=2` counts both spins. The name "exact" gets a thick black line.
 
 # %%
 omega = np.linspace(0, 3, 31)
-series = {rf"$\Delta = {Delta:g}\,t$": results[Delta]["model"] for Delta in gaps}
-rivals = {"model": model, "antiferromagnet": magnet}
+series = {rf"$\Delta/t = {Delta:g}$": results[Delta]["model"] for Delta in gaps}
+rivals = {"exact": model, "antiferromagnet": magnet}
 rivals |= {name: results[1.0][name] for name in ("liouvillian", "cumulant")}
 
-fig, axes = plt.subplots(1, 2, figsize=(7, 3.2), layout="constrained")
+fig, axes = plt.subplots(1, 2, figsize=(7, 3.2), sharey=True, layout="constrained")
 options = {"degeneracy": 2, "scale": "log", "energy_unit": "t"}
 for curves, ax in zip((series, rivals), axes, strict=True):
     plot.conductivity(Comparison(curves), omega, beta, ax=ax, **options)
+    ax.set_title(rf"both spins, $k_\mathrm{{B}}T = t/{beta}$", loc="right", fontsize="small")
+    ax.label_outer()
+for line, grey in zip(axes[0].lines, ["0.7", "0.45", "0"], strict=True):
+    line.set(color=grey, linewidth=2.2, linestyle="-")  # all three are exact
+axes[0].legend(loc="upper right", frameon=False, fontsize="small")
+axes[0].set_title("exact", loc="left")
+axes[1].set_title(r"$\Delta = t$", loc="left")
 plot.label_panels(axes)
 plt.savefig("hall_optics.png")
 

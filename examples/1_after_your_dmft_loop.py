@@ -142,6 +142,7 @@ style = {"w_range": (-7, 7), "energy_unit": "t"}
 plot.path(result["up"], ax=axes[0], **style)
 plot.path(result["up"], quantity="self_energy", scale="log", ax=axes[1], **style)
 plot.label_panels(axes)
+fig.get_layout_engine().set(wspace=0.08)
 plt.savefig("dimer_spectrum.png")
 
 # %% [markdown]
@@ -174,9 +175,9 @@ print(f"electrons per site: {2 * n_k.mean():.4f} from TRIQS, {result.density(bet
 
 k = np.linspace(0, 1, 201)
 plt.figure(figsize=(3.4, 2.6), layout="constrained")
-plt.plot(2 * k, result["up"].occupation(k[:, None], beta).real.ravel(), label="result.occupation")
-plt.plot(2 * np.arange(32) / 32, n_k, "o", markersize=3, label="TRIQS's density")
-plt.gca().set(xlabel=r"$k / \pi$", ylabel="$n(k)$", xlim=(0, 2), ylim=(0, 1.2))
+plt.plot(2 * k, result["up"].occupation(k[:, None], beta).real.ravel(), "C3", label="Liouvillian")
+plt.plot(2 * np.arange(32) / 32, n_k, "C0o", markersize=3, label="the same, summed by TRIQS")
+plt.gca().set(xlabel=r"$k / \pi$", ylabel="$n(k)$", xlim=(0, 2), ylim=(0, 1.25))
 plt.legend(loc="upper center", frameon=False, fontsize="small")
 plt.savefig("dimer_occupation.png")
 

@@ -142,16 +142,16 @@ sigma_ring = [
 cut = {5: compare(sigma_ring, FourierSeries(chain, k, 5, inversion=True), **common)}
 ring = cut[5]["liouvillian"]
 
-fig, axes = plt.subplots(1, 3, figsize=(7, 2.6), layout="constrained")
-r = np.arange(6)
+fig, axes = plt.subplots(1, 3, figsize=(7, 2.6), sharex=True, sharey=True, layout="constrained")
+r, lines = np.arange(6), {"self-energy": "C0o--", "cumulant": "C1^-."}
 for name, Q in {"self-energy": ring.self_energy(k), "cumulant": ring.cumulant(k)}.items():
     size = np.abs(np.cos(2 * np.pi * r[:, None] * k.T) @ Q[:, :, 0, 0].imag).sum(axis=1)
-    axes[0].semilogy(r, size / size[0], "o-", markersize=3.5, linewidth=0.9, label=name)
+    axes[0].semilogy(r, size / size[0], lines[name], markersize=4, linewidth=0.9, label=name)
 axes[0].set(
     xlabel=r"distance $|\mathbf{r}|$", ylabel=r"$\int |\mathrm{Im}\,Q_r| \, d\omega$, relative"
 )
-axes[0].set(ylim=(0.005, 2))
-axes[0].legend(frameon=False, fontsize="small", loc="lower left", handlelength=1)
+axes[0].set(xticks=r, ylim=(0.01, 10))
+axes[0].legend(frameon=False, fontsize="small", loc="upper right")
 plot.coefficients_by_distance(ring, levels=[1, 2, 3, 4], energy_unit="t", ax=axes[1:])
 plot.label_panels(axes)
 fig.savefig("ring_locality.png")
@@ -161,9 +161,9 @@ fig.savefig("ring_locality.png")
 # A sharp peak that moves with $k$ needs many harmonics at each fixed $\omega$. But the peak's
 # *position* is a smooth function of $k$, and positions are what the coefficients describe. The
 # first of them come from the first few commutators of $H$ with $c_r$, which reach only a few sites:
-# $t_1 = U/2$ is local, and $e_1$ is a pure cosine. In (b) and (c), the next three levels fall by a
-# factor of 30 or more across the ring. (Particle-hole symmetry leaves only odd distances in $e_n$,
-# and even ones in $t_n$.) Deep levels are less local.
+# $t_1 = U/2$ is local, and $e_1$ is a pure cosine, so each is a single point in (b) and (c). The
+# next three levels fall by a factor of 30 or more across the ring. (Particle-hole symmetry leaves
+# only odd distances in $e_n$, and even ones in $t_n$.) Deep levels are less local.
 #
 # What is lost when each series is cut at a distance $R$? Every cut would repeat the warning, so we
 # silence it. The poles of tiny weight do not change the ranking that follows.

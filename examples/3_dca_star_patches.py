@@ -96,12 +96,13 @@ plt.savefig("star_mott.png")
 doped = interpolations(DOPED)
 result = doped["liouvillian"]
 
-plot.schemes(doped, "zone_map", n_k=151, energy_unit="t")
+plot.schemes(doped, "zone_map", limits=(0, 0.7), n_k=151, energy_unit="t")
 plt.savefig("star_pseudogap.png")
 
 # %% [markdown]
-# The patches themselves say that the nodes are much brighter than the antinodes. The self-energy
-# and cumulant schemes lose most of that contrast. The Liouvillian scheme keeps it, as four arcs.
+# The patches themselves say that the nodes are much brighter than the antinodes: in (a) they reach
+# $2/t$, far beyond the colour scale. The self-energy and cumulant schemes lose most of that
+# contrast. The Liouvillian scheme keeps it, as four arcs.
 #
 # ## Fermi arcs and Luttinger arcs
 #
@@ -124,19 +125,22 @@ Z_node = Z[np.abs(angle - 45).argmin()]
 print(f"Z at the node: {Z_node:.2f}")
 
 fig, axes = plt.subplot_mosaic("ab;cc", figsize=(7, 5.8), layout="constrained")
+fig.get_layout_engine().set(wspace=0.1)
 plot.contour(result, ax=axes["a"])
 for name, color in {"fermi": "#21918c", "luttinger": "C3"}.items():
     on_arc = kind == name
-    axes["b"].plot(angle[on_arc], Z[on_arc], ".", color=color, ms=3, label=f"{name.title()} arc")
-axes["b"].set(xlabel="angle round M (degrees)", ylabel="$Z$", ylim=(-0.5, 1))
+    axes["b"].plot(angle[on_arc], 1 / Z[on_arc], ".", color=color, ms=3, label=name.title())
+axes["b"].axhline(0, color="k", linewidth=0.5)
+axes["b"].set(xlabel="angle round M (degrees)", ylabel="$1/Z$")
+axes["b"].set(xlim=(0, 90), xticks=range(0, 91, 15), ylim=(-20, 12))
 axes["b"].legend(frameon=False, fontsize="small", markerscale=2)
-plot.rays(doped, energy_unit="t", ax=axes["c"])
+plot.rays(doped, scale="log", energy_unit="t", ax=axes["c"])
 plot.label_panels(list(axes.values()))
 plt.savefig("star_arcs.png")
 
 # %% [markdown]
-# In (a), one closed curve is made of four Fermi arcs and four Luttinger arcs. Along a Fermi arc
-# (b), $Z$ falls from about 0.3 at the node to 0.1. Where the arcs meet, $1/Z$ passes through zero,
+# In (a), one closed curve is made of four Fermi arcs and four Luttinger arcs. Along a Fermi arc,
+# $Z$ falls from about 0.3 at the node to 0.1. Where the arcs meet, $1/Z$ passes through zero (b),
 # so the upturn of $Z$ there is no gain of quasiparticle weight. The area inside the curve is not
 # the density: this result does not obey Luttinger's theorem.
 #

@@ -51,9 +51,10 @@ print(f"for |w| <= 1 they differ by {sigma_distance(*sigma.values()):.1%}")
 #
 # We interpolate both in three ways. Two are the Liouvillian scheme with the link average, and
 # differ in how they build the continued fraction. `Chain`, the default for poles, is the Lanczos
-# recursion to its last level. `LogChain` gives each level one energy scale, and stops at $\eta$.
-# The third is the cumulant scheme. It needs no continued fraction, and takes the site average,
-# which keeps it causal. **For both runs, `Chain` warns that it depends on poles of tiny weight.**
+# chain to its last level. `LogChain`, the logarithmic chain, gives each level one energy scale, and
+# stops at $\eta$. The third is the cumulant scheme. It needs no continued fraction, and takes the
+# site average, which keeps it causal. **For both runs, `Chain` warns that it depends on poles of
+# tiny weight.**
 
 # %%
 lattice, sites = load(ARCHIVE, "lattice"), load(ARCHIVE, "sites")
@@ -71,16 +72,19 @@ results = {
 }
 
 titles = {
-    "Chain": "Liouvillian, Chain",
-    "LogChain": "Liouvillian, LogChain",
+    "Chain": "Liouvillian, Lanczos chain",
+    "LogChain": "Liouvillian, logarithmic chain",
     "cumulant": "cumulant",
 }
-panels = {f"{titles[way]}\n{run}": results[way][run] for run in sigma for way in ways}
+panels = {f"{way}, {run}": results[way][run] for run in sigma for way in ways}
 
 fig, axes = plt.subplots(2, 3, figsize=(7, 4.8), sharex=True, sharey=True, layout="compressed")
-plot.schemes(Comparison(panels), "zone_map", quadrant=True, n_k=81, energy_unit="t", ax=axes)
-for ax in axes.flat:
-    ax.label_outer()
+plot.schemes(Comparison(panels), "zone_map", quadrant=True, n_k=65, energy_unit="t", ax=axes)
+for row, run in zip(axes, sigma, strict=True):
+    for ax, title in zip(row, titles.values(), strict=True):
+        ax.set_title(title.replace(", ", ",\n"), fontsize="small")
+        ax.label_outer()
+    row[0].set_ylabel(f"{run}\n{row[0].get_ylabel()}")
 plot.label_panels(axes)
 plt.savefig("plaquette_maps.png")
 
@@ -167,17 +171,23 @@ curves["Chain, Gaussian"] = interpolate(
     full, link, mu=common["mu"], w=fine, broadening=Gaussian(0.15)
 )
 
-named = {titles.get(way, f"Liouvillian, {way}"): result for way, result in curves.items()}
+methods = {titles[way]: curves[way] for way in ("LogChain", "Chain", "cumulant")}
+broadenings = {"Gaussian": curves["Chain, Gaussian"], "Lorentzian": curves["Chain"]}
 
-fig, axes = plt.subplots(1, 2, figsize=(7, 3.2), layout="constrained")
-for ax, point in zip(axes, [("node", (0.21, 0.21)), ("antinode", (0.5, 0.16))], strict=True):
-    plot.edc(Comparison(named), point, w_range=(-1.5, 1.5), energy_unit="t", ax=ax)
+fig, axes = plt.subplots(2, 2, figsize=(7, 5.4), sharex=True, layout="constrained")
+for column, point in zip(axes.T, [("node", (0.21, 0.21)), ("antinode", (0.5, 0.16))], strict=True):
+    column[1].set_prop_cycle(color=["tab:green", "tab:blue"])  # the second as in the upper row
+    for ax, named in zip(column, (methods, broadenings), strict=True):
+        plot.edc(Comparison(named), point, w_range=(-1.5, 1.5), energy_unit="t", ax=ax)
+    column[0].set_xlabel("")
+    column[1].set_title(titles["Chain"], loc="left")
 plot.label_panels(axes)
 plt.savefig("plaquette_edc.png")
 
 # %% [markdown]
-# The Gaussian curve has no $\eta$, and its nodal peak is more than twice as high as the `Chain`'s.
-# The height of a peak is thus a matter of broadening as much as of physics.
+# The upper row has the three ways at $\eta = 0.1t$, and the lower one the `Chain` with either
+# broadening. The Gaussian curve has no $\eta$, and its nodal peak in (c) is more than twice as
+# high. The height of a peak is thus a matter of broadening as much as of physics.
 #
 # ## What is left
 #

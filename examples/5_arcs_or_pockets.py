@@ -73,7 +73,7 @@ results = {
 }
 style = {"scale": "log", "energy_unit": "t"}
 
-plot.schemes(Comparison(results), "zone_map", quadrant=True, limits=(0.03, 3), **style)
+plot.schemes(Comparison(results), "zone_map", quadrant=True, limits=(0.03, 3), n_k=121, **style)
 plt.savefig("pockets_maps.png")
 
 # %% [markdown]

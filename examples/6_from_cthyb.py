@@ -58,8 +58,9 @@ plot.continuation(result, energy_unit="t")
 plt.savefig("maxent_fit.png")
 
 # %% [markdown]
-# Look at this figure first. The residuals in (b) should scatter about zero like noise, with no
-# trend. If no causal function fits the data, a warning says so.
+# Look at this figure first. Each colour is one of the plaquette's momenta, of which two are alike.
+# The residuals in (b) should scatter about zero like noise, with no trend. If no causal function
+# fits the data, a warning says so.
 #
 # ## What to believe
 #
@@ -89,7 +90,7 @@ both = Comparison({"from exact poles": reference["liouvillian"], "from Matsubara
 
 fig, axes = plt.subplots(2, 2, figsize=(7, 6), layout="constrained")
 plot.schemes(both, w_range=(-6, 9), n_k=201, energy_unit="t", ax=axes[0])
-plot.schemes(both, "zone_map", quadrant=True, n_k=81, energy_unit="t", ax=axes[1])
+plot.schemes(both, "zone_map", quadrant=True, n_k=61, energy_unit="t", ax=axes[1])
 plot.label_panels(axes)
 plt.savefig("maxent_spectra.png")
 

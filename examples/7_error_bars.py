@@ -96,12 +96,12 @@ for ax, point in zip(axes, [(0.25, 0.08), (0.33, 0.17), (0.5, 0.25)], strict=Tru
     i = np.linalg.norm(k - point, axis=1).argmin()
     ax.plot(w, exact[i], "k", linewidth=2, label="exact")
     ax.plot(w, A[i], "C3", linewidth=1.2, label="Liouvillian")
-    for n, shade in {2: "#f8dcdc", 1: "#eda9a9"}.items():
-        ax.fill_between(w, A[i] - n * u[i], A[i] + n * u[i], color=shade, label=rf"$\pm {n}u$")
+    for n, shade, label in [(1, "#eda9a9", "± expected error"), (2, "#f8dcdc", "± twice that")]:
+        ax.fill_between(w, A[i] - n * u[i], A[i] + n * u[i], color=shade, zorder=-n, label=label)
     ax.set(xlim=(-6, 6), xlabel=r"$\omega\,/\,t$")
     ax.set_title(r"$\mathbf{{k}} = ({:.2f}, {:.2f})\,\pi$".format(*2 * k[i]), fontsize="medium")
 axes[0].set(ylabel=r"$t\,A(\mathbf{k}, \omega)$", ylim=(0, None))
-axes[0].legend(frameon=False, fontsize="small", handlelength=1.2)
+axes[1].legend(frameon=False, fontsize="small", handlelength=1.2)
 plot.label_panels(axes)
 plt.savefig("exact_band.png")
 

@@ -3,7 +3,7 @@
 #
 # Off the square lattice, a supercell no longer tells the shape of the cluster, and the shape
 # decides which symmetry the result has. We take the half-filled Hubbard model on the triangular
-# lattice, and compare a triangle with a rhombus.
+# lattice, and compare a triangle with a rhombus. Lengths are in units of the lattice constant $a$.
 
 # %%
 from functools import reduce
@@ -32,9 +32,11 @@ clusters = {
     "rhombus": CDMFT(lattice, [(2, 0), (0, 2)], average="link"),
 }
 
-fig, axes = plt.subplots(1, 3, figsize=(7, 2.6), layout="constrained")
-for ax, (name, cluster) in zip(axes, {"without sites": line, **clusters}.items(), strict=True):
+fig, axes = plt.subplots(1, 3, figsize=(7, 3.1), sharex=True, sharey=True, layout="constrained")
+for ax, (name, cluster) in zip(axes, {"line": line, **clusters}.items(), strict=True):
     plot.cluster(cluster, ax=ax).set_title(name, fontsize="medium")
+    ax.set(xlim=(-1.2, 2.4), ylim=(-1.1, 2.9), xlabel=r"$x\,/\,a$", ylabel=r"$y\,/\,a$")
+    ax.label_outer()
 plot.label_panels(axes)
 plt.savefig("triangular_clusters.png")
 
@@ -107,7 +109,7 @@ for name, result in results.items():
     change[name] = np.abs(result.spectral_function(turned) - A).sum() / A.sum()
     print(f"{name:9} a turn by 60 degrees changes the spectrum by {change[name]:.3f}")
 
-plot.schemes(Comparison(results), "zone_map", w=-4.0, n_k=101, energy_unit="t")
+plot.schemes(Comparison(results), "zone_map", w=-4.0, n_k=101, energy_unit="t", length_unit="a")
 plt.savefig("triangular_maps.png")
 
 # %% [markdown]
