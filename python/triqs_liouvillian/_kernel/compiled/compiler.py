@@ -59,6 +59,9 @@ def _written(typing: Any, name: Any, arguments: Any) -> Any:
     writer = _WRITERS[name.literal_value]
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        # Otherwise the vectors that find no register are stored across two cache lines.
+        builder.function.attributes.alignstack = 8 * WIDTH
+        builder.function.attributes.add("nounwind")  # llvmlite prints no empty set of attributes
         emit(writer, context, builder, arguments, values[1])
 
     return numba.types.none(name, arguments), code

@@ -9,8 +9,10 @@ With one orbital the fraction is held as x = q / p, so that a level needs no div
     (p, q) <- ((z - e - F) p - q, t^2 p).
 
 That is seven instructions, and two more for each harmonic of F. The next level must wait for two
-of them, about 8 cycles, in which a core could start 16. So a block needs three vectors of points.
-Each takes four registers, which is all that the 16 of AVX2 allow. AVX-512 and NEON have 32.
+of them, about 8 cycles, in which a core could start 16. So without fast modes three vectors of
+points go abreast, and with them two are enough. Each takes four registers, and three are all that
+the 16 of AVX2 allow. AVX-512 and NEON have 32. The seven instructions hold 11 operations, which
+limits a level to 79 % of the arithmetic peak.
 """
 
 from collections.abc import Callable
@@ -39,6 +41,8 @@ from .lanes import Array, Cells, Counter, Index, Lanes, choice, lesser, loop, wh
 
 #: The vectors in a block, by the size of the matrices. Larger ones take one.
 _VECTORS = {1: 2 if REGISTERS < 32 else 4, 2: 2}
+#: Blocks of one vector that go side by side; LLVM would split one of three into single numbers.
+_ABREAST = 3 if REGISTERS < 32 else 4
 _STRIP_BYTES, _LEAST_STRIP = 2**18, 24  # of fast modes; and the frequencies that pay for a table
 _AT_HAND = 5  # up to so many needed harmonics, each number has its own loop over the levels
 _LONG = 100  # levels
@@ -47,7 +51,7 @@ _SORTED = 16  # with fewer frequencies, sorting the momenta costs more than it s
 #: p is brought back to order one after a stride of levels. If it has left this range by then, the
 #: block starts again with a quarter of the stride. Only powers of two enter, so no digit depends on
 #: that. No stride is so long that p could underflow and then grow back into the range.
-_STRIDES, _LEAST, _MOST, _REGROWTH = (128, 32, 8, 2), 1e-105, 1e250, 190  # the last in decades
+_STRIDE, _LEAST, _MOST, _REGROWTH = 256, 1e-105, 1e250, 190  # the last in decades
 
 
 def continued_fraction(
@@ -86,11 +90,12 @@ def continued_fraction(
     shape = block_shape(n_k if m > 1 else max(n_k, WIDTH), n_z, _VECTORS.get(m, 1))
     # Without fast modes the table is all that is read, and a narrow one stays in the first cache.
     plain = m == 1 and len(fast) <= 1 and n_levels > _LONG and n_z >= _SORTED
-    shape = (WIDTH, _VECTORS[1]) if plain else shape
-    strip = max(_LEAST_STRIP, _STRIP_BYTES // max(1, modes[:1].nbytes)) // shape[1] + 1
+    shape, abreast = ((WIDTH, 1), _ABREAST) if plain else (shape, 1)
+    height, width = shape[0], shape[1] * abreast
+    strip = max(_LEAST_STRIP, _STRIP_BYTES // max(1, modes[:1].nbytes)) // width + 1
     decades = np.log10(1 + np.abs(z).max(initial=0) + np.abs(levels).sum(axis=0).max() * 2)
-    stride = next((n for n in _STRIDES if n * decades < _REGROWTH), _STRIDES[-1])
-    run, (height, width) = kernel(_fraction, unrolled(m), *shape), shape
+    stride = int(max(2, _REGROWTH / max(_REGROWTH / _STRIDE, decades)))
+    run = kernel(_fraction, unrolled(m), *shape, abreast)
 
     def task(*region: int) -> None:
         rooms = (
@@ -105,11 +110,11 @@ def continued_fraction(
         run(*region, strip * width, stride, n_levels, *tables, *rooms, out)
 
     work = m * m * (8 * m * n_levels + 2 * len(fast) * n_harmonics + 8)
-    over_plane(task, n_k, n_z, shape, work + 4 * e.size // max(1, n_z))
+    over_plane(task, n_k, n_z, (height, width), work + 4 * e.size // max(1, n_z))
     return out
 
 
-def _fraction(size: int, height: int, width: int, *arguments: Any) -> None:
+def _fraction(size: int, height: int, width: int, abreast: int, *arguments: Any) -> None:
     first_k, end_k, first_z, end_z, strip, stride, n_levels = arguments[:7]
     z, levels, static, mixing, modes, weights, end, order = arguments[7:15]
     *rooms, out = arguments[15:]
@@ -121,9 +126,10 @@ def _fraction(size: int, height: int, width: int, *arguments: Any) -> None:
         for k in loop(first_k, end_k, height):
             ks = [order[i] for i in consecutive(k, height, end_k)]
             chain.tabulate(ks, levels, static, mixing, weights)
-            for j in loop(start, lesser(start + strip, end_z), width):
-                zs = consecutive(j, width, end_z)
-                chain.evaluate(ks, zs, of_z(z, ks, zs), end, out)
+            for j in loop(start, lesser(start + strip, end_z), abreast * width):
+                zs = consecutive(j, abreast * width, end_z)
+                blocks = [zs[i : i + width] for i in range(0, len(zs), width)]
+                chain.evaluate(ks, blocks, z, end, out)
 
 
 class _Chain:
@@ -180,20 +186,28 @@ class _Chain:
                 self.weights[count], self.needed[count] = weight, h
                 self.n_needed.set(count + 1)
 
-    def evaluate(self, ks: list[Index], zs: list[Index], z: Lanes, end: Array, out: Array) -> None:
-        """The whole fraction at the tabulated momenta and the frequencies `zs`, into `out`."""
-        for a, b in elements(self.m):
-            self.x[a, b] = 0
-        with when(end.shape[0] > 0):
+    def evaluate(
+        self, ks: list[Index], blocks: list[list[Index]], z: Array, end: Array, out: Array
+    ) -> None:
+        """The whole fraction at the tabulated momenta and each block's frequencies, into `out`."""
+        xs = [self.x, *(Cells(self.lanes, 1, 1) for _ in blocks[1:])]
+        for x, zs in zip(xs, blocks, strict=True):
             for a, b in elements(self.m):
-                self.x[a, b] = end.gathered(points(ks, zs, a, b))
-        (self._scalar_levels if self.scalar else self._matrix_levels)(zs, z)
-        with when(self.first_fast < 0):
-            for i in loop(0, self.n_needed.get()):
+                x[a, b] = 0
+            with when(end.shape[0] > 0):
                 for a, b in elements(self.m):
-                    self.x[a, b] += self.weights[i] * self._mode(self._harmonic(zs, i), -1, a, b)
-        for a, b in elements(self.m):
-            out.scatter(points(ks, zs, a, b), self.x[a, b] + self.static[a, b])
+                    x[a, b] = end.gathered(points(ks, zs, a, b))
+        if self.scalar:
+            self._scalar_levels(xs, blocks, [of_z(z, ks, zs) for zs in blocks])
+        else:
+            self._matrix_levels(blocks[0], of_z(z, ks, blocks[0]))
+        for x, zs in zip(xs, blocks, strict=True):
+            with when(self.first_fast < 0):
+                for i in loop(0, self.n_needed.get()):
+                    for a, b in elements(self.m):
+                        x[a, b] += self.weights[i] * self._mode(self._harmonic(zs, i), -1, a, b)
+            for a, b in elements(self.m):
+                out.scatter(points(ks, zs, a, b), x[a, b] + self.static[a, b])
 
     def _harmonic(self, zs: list[Index], i: Any) -> list[Array]:
         """At each frequency, the fast modes from the i-th needed harmonic on."""
@@ -202,22 +216,27 @@ class _Chain:
     def _mode(self, harmonic: list[Array], n: Any, a: Any = 0, b: Any = 0) -> Lanes:
         return by_frequency([modes[0, n, 0, a, b] for modes in harmonic], self.height)
 
-    def _scalar_levels(self, zs: list[Index], z: Lanes) -> None:
-        p, q, d = (Cells(self.lanes) for _ in range(3))
+    def _scalar_levels(self, xs: list[Cells], blocks: list[list[Index]], z: list[Lanes]) -> None:
+        p, q, d = Cells(self.lanes, len(xs)), Cells(self.lanes, len(xs)), Cells(self.lanes)
 
         def levels(first: Index, last: Index, count: Any) -> None:
-            known = [self._harmonic(zs, i) for i in range(count)] if isinstance(count, int) else []
-            for n in loop(first, last, -1, passes=2 if isinstance(count, int) else 1):
-                d[()] = z - self.table[n, 0]
-                for i in loop(0, count):
-                    mode = self._mode(known[i] if known else self._harmonic(zs, i), n)
-                    d[()] = d[()].plus_product(-self.weights[i], mode)
-                p[()], q[()] = (-q[()]).plus_product(d[()], p[()]), self.table[n, 1] * p[()]
+            fixed = isinstance(count, int)
+            known = [[self._harmonic(zs, i) for i in range(count if fixed else 0)] for zs in blocks]
+            for n in loop(first, last, -1, passes=2 if fixed else 1):
+                for b, zs in enumerate(blocks):
+                    d[()] = z[b] - self.table[n, 0]
+                    for i in loop(0, count):
+                        mode = self._mode(known[b][i] if fixed else self._harmonic(zs, i), n)
+                        d[()] = d[()].plus_product(-self.weights[i], mode)
+                    p[b], q[b] = (-q[b]).plus_product(d[()], p[b]), self.table[n, 1] * p[b]
 
-        attempts, left, most = Counter(1), Counter(0), _AT_HAND if len(zs) <= 2 else 0
+        attempts, left = Counter(1), Counter(0)
+        most = _AT_HAND if len(blocks[0]) <= 2 and len(xs) == 1 else 0
         with while_positive(attempts):
             attempts.set(0)
-            p[()], q[()], stride, failed = 1, self.x[0, 0], self.stride.get(), Counter(0)
+            for b, x in enumerate(xs):
+                p[b], q[b] = 1, x[0, 0]
+            stride, failed = self.stride.get(), Counter(0)
             left.set(self.n_levels)
             with while_positive(left):
                 top = left.get()
@@ -230,15 +249,17 @@ class _Chain:
                         levels(top - 1, left.get() - 1, fixed)
                 with when(count > most):
                     levels(top - 1, left.get() - 1, count)
-                size = abs(p[()].real) + abs(p[()].imag)
-                with when(size.is_outside(_LEAST, _MOST)):
-                    failed.set(1)
-                scale = size.inverse_scale()
-                p[()], q[()] = scale * p[()], scale * q[()]
+                for b in range(len(xs)):
+                    size = abs(p[b].real) + abs(p[b].imag)
+                    with when(size.is_outside(_LEAST, _MOST)):
+                        failed.set(1)
+                    scale = size.inverse_scale()
+                    p[b], q[b] = scale * p[b], scale * q[b]
             with when(failed.get() > 0), when(stride > 2):
-                self.stride.set(stride // 4)
+                self.stride.set((stride + 3) // 4)
                 attempts.set(1)
-        self.x[0, 0] = q[()] * p[()].inverse()
+        for b, x in enumerate(xs):
+            x[0, 0] = q[b] * p[b].inverse()
 
     def _matrix_levels(self, zs: list[Index], z: Lanes) -> None:
         """Between levels, x holds z - e less the fraction below, so that these sums fuse too."""
