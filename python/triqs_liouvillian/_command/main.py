@@ -1,6 +1,8 @@
 """The command line: its arguments, its MPI ranks, and how errors and warnings are shown."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import signal
@@ -30,12 +32,17 @@ _IN_A_JOB = {
 
 #: Where Open MPI, MPICH and its relatives, and Slurm's srun put the number of ranks.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_NEW_OBJECTS = 50_000  # between two searches for garbage
 _PROGRESS_DELAY = 1.0  # seconds; work that is done sooner shows no bar
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = _parser().parse_args(argv)
+    if argv is None:  # the process is ours
+        # Numba and Matplotlib make many lasting objects, and searching them takes a fifth of a run.
+        gc.set_threshold(_NEW_OBJECTS)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # What `inspect` prints is a job file, and so UTF-8 in any locale.
