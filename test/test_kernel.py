@@ -304,6 +304,14 @@ def test_threads_change_no_digit(monkeypatch, n_k, n_w, m, options):
     assert_array_equal(result.green(k), alone)
 
 
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_equal_elements_have_equal_inverses(m):
+    """The expansion of an undamped Sigma magnifies any difference by up to 1e9."""
+    values = random_complex(np.random.default_rng(0), 200, 1, 1, 1) * np.eye(m)
+    found = np.einsum("kzaa->ka", resolvent(np.zeros(1), np.zeros(1), values))
+    assert (found == found[:, :1]).all()
+
+
 @pytest.mark.parametrize("m", [1, 2])
 def test_kernel_takes_no_momenta(m):
     e = np.zeros((0, 3, m, m))

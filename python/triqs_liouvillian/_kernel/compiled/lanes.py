@@ -190,6 +190,12 @@ def _minus(a: Any) -> Any:
     return a and _code.fneg(a, flags=_FUSE)
 
 
+def _intrinsic(name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    signature, name = ir.FunctionType(kind, [kind] * len(vectors)), f"llvm.{name}.v{kind.count}f64"
+    return _code.call(cgutils.get_or_insert_function(_code.module, signature, name), vectors)
+
+
 class Lanes:
     """A vector of numbers; a part that is None is zero. A shorter one is repeated as needed."""
 
@@ -246,8 +252,12 @@ class Lanes:
         return Lanes(self.re, _minus(self.im))
 
     def squared(self) -> "Lanes":
-        """``|self|**2``."""
-        return Lanes(_plus(_times(self.re, self.re), _times(self.im, self.im)))
+        """``|self|**2``, fused in a fixed order, so that equal pivots have equal inverses."""
+        if not (self.re and self.im):
+            return Lanes(_times(self.re or self.im, self.re or self.im))
+        n = max(self.re.type.count, self.im.type.count)
+        re, im = _tiled(self.re, n), _tiled(self.im, n)
+        return Lanes(_intrinsic("fmuladd", re, re, _times(im, im)))
 
     def inverse(self) -> "Lanes":
         """By one real division. It squares the number, which must lie within 1e-150 to 1e150."""
@@ -276,11 +286,7 @@ class Lanes:
 
     def rounded(self) -> "Lanes":
         """The nearest integers to real lanes."""
-        kind = self.re.type
-        function = cgutils.get_or_insert_function(
-            _code.module, ir.FunctionType(kind, [kind]), f"llvm.rint.v{kind.count}f64"
-        )
-        return Lanes(_code.call(function, [self.re]))
+        return Lanes(_intrinsic("rint", self.re))
 
     def stretched(self, n: int) -> "Lanes":
         """Each lane n times in a row."""
