@@ -42,12 +42,11 @@ def noisy(poles):
 
 
 def show_features():
-    print(f"\n{'Seconds on one thread, and the gain from two':46}{'1':>9}{'2':>9}{'BLAS on 1':>11}")
-    counts = [("1", "1"), ("2", "2"), ("2", "1")]
+    print(f"\n{'Seconds on one thread, and the gain from two':46}{'1':>9}{'2':>9}")
     names = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"
-    with workers([os.environ | dict(zip(names, n, strict=True)) for n in counts]) as timed:
+    with workers([os.environ | dict.fromkeys(names, n) for n in "12"]) as timed:
         timed(PREPARATION)
         for name, call, turns in CALLS:
-            one, two, ours = np.median([timed(call)[1] for _ in range(turns)], axis=0)
-            print(f"{name:46}{one:9.2f}{one / two:9.2f}{one / ours:11.2f}")
+            one, two = np.median([timed(call)[1] for _ in range(turns)], axis=0)
+            print(f"{name:46}{one:9.2f}{one / two:9.2f}")
     return []

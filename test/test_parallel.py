@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import reference
 from models import cluster_of, default_result, from_poles, mesh, square, tolerating
 from triqs_liouvillian import DCA, InputError, Poles, interpolate, save_wk
+from triqs_liouvillian._base import parallel
 from triqs_liouvillian._base.parallel import ALONE, thread_count
 from triqs_liouvillian._geometry.kmesh import Mesh
 from triqs_liouvillian._observables.zone_sum import irreducible, tabulated, zone_mean
@@ -112,6 +113,24 @@ def test_threads_respect_omp_num_threads_and_change_nothing(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert thread_count() == 1
     assert_allclose(result.green(mesh(9, 9)), many, rtol=1e-13)
+
+
+def test_blas_rests_while_two_batches_run_and_gets_its_threads_back(monkeypatch):
+    blas = pytest.importorskip("threadpoolctl").ThreadpoolController().select(user_api="blas")
+    monkeypatch.setattr(parallel, "thread_count", lambda: 2)
+    monkeypatch.setattr(parallel, "_blas", lambda: blas)
+
+    def counts(fail=False):
+        if fail:
+            raise ZeroDivisionError
+        return {library["num_threads"] for library in blas.info()}
+
+    with blas.limit(limits=2):
+        before = counts()
+        assert all(found <= {1} for found in parallel.in_pairs(counts, [False, False]))
+        with pytest.raises(ZeroDivisionError):
+            list(parallel.in_pairs(counts, [False, True]))
+        assert counts() == before
 
 
 UNTOUCHED = """

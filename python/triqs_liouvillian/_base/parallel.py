@@ -6,12 +6,13 @@ Nothing here imports MPI. Without a communicator, nothing is collective.
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice, pairwise
 from operator import length_hint
-from threading import Thread
+from threading import Lock, Thread
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ import numpy as np
 from .errors import InputError
 
 _ANNOUNCED = "_known_to_all_ranks"
+_BLAS_HELD = Lock()
 #: Among how many tasks of `in_pairs` the threads are divided just now.
 _SIBLINGS = ContextVar("siblings", default=1)
 _MIN_WORK = 2_000_000  # operations below which handing work to a thread does not pay
@@ -211,6 +213,26 @@ def in_threads(task: Callable[[slice], object], count: int, work_each: int) -> N
         raise errors[0]
 
 
+@cache
+def _blas() -> Any:
+    """What controls BLAS's threads. Only speed depends on it, so it may be missing."""
+    with suppress(ImportError):
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+    return None
+
+
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """BLAS's idle threads spin on the cores that ours need. Whoever comes first restores them."""
+    with ExitStack() as stack:
+        if _blas() and _BLAS_HELD.acquire(blocking=False):
+            stack.callback(_BLAS_HELD.release)
+            stack.enter_context(_blas().limit(limits=1))
+        yield
+
+
 def in_pairs(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """``map(function, items)``, two at a time where there are threads for it.
 
@@ -227,7 +249,8 @@ def in_pairs(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[A
                 contexts[i].run(_SIBLINGS.set, 2 * _SIBLINGS.get())
                 pair[i] = contexts[i].run(function, pair[i])
 
-        in_threads(one, 2, _MIN_WORK)
+        with _serial_blas():
+            in_threads(one, 2, _MIN_WORK)
         return pair
 
     for first in rest:

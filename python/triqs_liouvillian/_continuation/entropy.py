@@ -8,13 +8,11 @@ whose solution is ``rho_i = exp(log D_i + sum_j V_ji X_j)``, with the kernel's s
 and Hermitian X_j. Newton's method finds the X_j from the dual problem, which is convex too.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.linalg import dagger, from_eigenvalues, hermitian_part
-from .._base.parallel import in_threads
 from .noise import rows
 
 _UNSEEN = 0.01  # of the noise: a singular vector that the whole weight moves by less is left out
@@ -111,12 +109,7 @@ class _Matrix(_Scalar):
         d = self.default.shape[1]
         exponent = self._on_grid(x) + self.log_default[:, :, None] * np.eye(d)
         self.x = x
-        self.exponents, self.vectors = np.empty(self.default.shape), np.empty_like(exponent)
-
-        def diagonalize(part: slice) -> None:
-            self.exponents[part], self.vectors[part] = np.linalg.eigh(exponent[part])
-
-        in_threads(diagonalize, len(exponent), 100 * d**3)
+        self.exponents, self.vectors = np.linalg.eigh(exponent)
         self.values = np.exp(np.clip(self.exponents, -_OVERFLOW, _OVERFLOW))
         self.weights = from_eigenvalues(self.values, self.vectors)
         self.total = self.values.sum()
@@ -134,10 +127,6 @@ class _Matrix(_Scalar):
         slopes, u, back = self._slopes(), self.vectors, np.ascontiguousarray(dagger(self.vectors))
         step, direction, rest = np.zeros_like(gradient), np.zeros_like(gradient), -gradient
         sizes = [np.inf]
-
-        def respond(change: np.ndarray, w: slice) -> None:
-            change[w] = u[w] @ (slopes[w] * (back[w] @ change[w] @ u[w])) @ back[w]
-
         for _ in range(_MAX_CG):
             guess = inverse @ np.ascontiguousarray(rest.T).view(float).reshape(len(inverse), -1, 2)
             guess = guess.view(complex)[:, :, 0].T
@@ -146,8 +135,7 @@ class _Matrix(_Scalar):
             if size <= _FORCING**2 * sizes[1]:
                 break
             direction = guess + size / previous * direction
-            change = self._on_grid(direction)
-            in_threads(partial(respond, change), len(u), 32 * u.shape[1] ** 3)
+            change = u @ (slopes * (back @ self._on_grid(direction) @ u)) @ back
             image = (self.v @ change.reshape(len(u), -1).view(float)).view(complex)
             image += alpha * direction
             length = size / _dot(direction, image)
