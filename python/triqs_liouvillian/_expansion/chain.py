@@ -156,10 +156,14 @@ class ClusterChain:
         size = self.e.shape[-1]
         sigma = np.repeat(self.static[:, None].astype(complex), len(argument), axis=1)
         for sector in range(len(sigma) if size and len(argument) else 0):
-            modes = np.reshape([mode[sector] for mode in fast], (-1, 1, len(argument), size, size))
             e, t = self.e[[sector]], self.t[[sector]]
-            dynamic = continued_fraction(argument, e, t, modes, np.ones((1, 1)))[0]
-            sigma[sector] += self.on_cluster(dynamic)
+            # In parts that fit the cache, and with the frequency first, as the kernel reads them.
+            for z in np.array_split(np.arange(len(argument)), 1 + len(argument) // _MOVED):
+                modes = np.moveaxis(np.empty((len(z), len(fast), 1, size, size), complex), 0, 2)
+                for n, mode in enumerate(fast):
+                    modes[n, 0] = mode[sector, z[0] : z[-1] + 1]
+                dynamic = continued_fraction(argument[z], e, t, modes, np.ones((1, 1)))[0]
+                sigma[sector, z] += self.on_cluster(dynamic)
         return sigma
 
     def poles(self, k: np.ndarray) -> Poles:

@@ -88,17 +88,17 @@ class CauchyTransform:
 @lru_cache(maxsize=1)
 def _convolution(n: int) -> Callable[[np.ndarray], np.ndarray]:
     offsets = np.arange(1.0 - n, n)
-    length = scipy.fft.next_fast_len(len(offsets), real=True)
+    # Factors of two are the quickest.
+    length = 256 * scipy.fft.next_fast_len(-(-len(offsets) // 256), real=True)
     response = scipy.fft.rfft(hat_transform(offsets, np.ones(1), np.ones(1)), length)
 
     def apply(columns: np.ndarray) -> np.ndarray:
         result = np.empty_like(columns)
         for part in slices(columns.shape[1], _COLUMNS):
-            product = scipy.fft.rfft(columns[:, part].copy().T, length)
+            product = scipy.fft.rfft(columns[:, part].T, length)
             product *= response
-            result[:, part] = scipy.fft.irfft(product, length, overwrite_x=True)[
-                :, n - 1 : 2 * n - 1
-            ].T.copy()
+            rows = scipy.fft.irfft(product, length, overwrite_x=True)
+            result[:, part] = rows[:, n - 1 : 2 * n - 1].T
         return result
 
     return apply

@@ -225,17 +225,19 @@ def static_part(w: np.ndarray, data: np.ndarray) -> np.ndarray:
     estimate is a geometric median, which unlike a median of each element holds in any basis.
     """
     offsets, weights = _offsets(w, data), hat_weights(w)
-    packed = np.add(offsets.real, offsets.imag, order="C")
-    estimate, pull = packed[np.searchsorted(w, (w[0] + w[-1]) / 2)], weights
-    away = packed - estimate
+    packed = np.ascontiguousarray((offsets.real + offsets.imag).reshape(len(w), -1).T)
+    estimate, pull = packed[:, np.searchsorted(w, (w[0] + w[-1]) / 2)], weights
+    away = packed - estimate[:, None]
     for _ in range(60):
-        step = np.tensordot(pull / pull.sum(), away, axes=1)
+        step = away @ (pull / pull.sum())
         estimate = estimate + step
-        distance = norm(np.subtract(packed, estimate, out=away))
-        if not distance.any() or (pull is not weights and norm(step) < EPS * norm(estimate)):
+        np.subtract(packed, estimate[:, None], out=away)
+        squares = np.einsum("iw,iw->w", away, away)
+        settled = pull is not weights and step @ step < EPS**2 * (estimate @ estimate)
+        if settled or not squares.any():
             break
-        pull = weights / np.hypot(distance / distance.max(), ROUNDING)
-    return unpacked(estimate)
+        pull = weights / np.sqrt(squares / squares.max() + ROUNDING**2)
+    return unpacked(estimate.reshape(data.shape[1:]))
 
 
 def _offsets(w: np.ndarray, data: np.ndarray) -> np.ndarray:
