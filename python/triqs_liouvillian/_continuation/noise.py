@@ -60,7 +60,7 @@ class Nodes(NamedTuple):
     """Few positive frequencies that stand for all, with independent noise."""
 
     w: np.ndarray
-    average: "scipy.sparse.csr_matrix"  # takes the data to these frequencies
+    average: "scipy.sparse.csr_array"  # takes the data to these frequencies
     worth: np.ndarray  # the number of data that each stands for
     measured: np.ndarray  # False in a tail that was replaced by a fit
 
@@ -98,7 +98,8 @@ def nodes(w_n: np.ndarray, weight: np.ndarray, n_measured: int) -> Nodes:
         lagrange = (q @ vectors).T * root
         points.append(values)
         averages.append(lagrange / lagrange.sum(axis=1, keepdims=True))
-    w, average = np.concatenate(points), scipy.sparse.block_diag(averages, format="csr")
+    w = np.concatenate(points)
+    average = scipy.sparse.block_diag([scipy.sparse.coo_array(a) for a in averages], format="csr")
     count = 1 / (average.power(2) @ np.ones(len(w_n)))
     measured = average @ (np.arange(len(w_n)) < n_measured) > 0.5
     # A fitted tail repeats a few numbers, so each of its bins is worth one datum at most.

@@ -417,7 +417,7 @@ class PairAverage:
         # Sorted displacements come in the order -d_last, ..., -d_1, 0, d_1, ..., d_last.
         self.displacements = displacements[len(displacements) // 2 + 1 :]
         self._m = m
-        self._average = scipy.sparse.csr_matrix(
+        self._average = scipy.sparse.csr_array(
             (taken / pairs, (element, np.arange(len(element)) % (m * n) ** 2)),
             shape=(len(displacements) * m * m, (m * n) ** 2),
         )

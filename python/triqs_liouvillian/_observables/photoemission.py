@@ -154,14 +154,14 @@ class _Spectra:
         blocks = panels.interpolation(holding, fine.nodes)
         blocks *= (fine.weights * self._fermi(fine.nodes))[..., None]
         shape = len(x), panels.nodes.size
-        occupied = scipy.sparse.bsr_matrix((blocks, holding, np.arange(len(fine) + 1)), shape=shape)
+        occupied = scipy.sparse.bsr_array((blocks, holding, np.arange(len(fine) + 1)), shape=shape)
         first, stop = np.searchsorted(x, [w - _REACH * self._width, w + _REACH * self._width])
         starts = np.r_[0, np.cumsum(stop - first)]
         near = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
         row = np.repeat(np.arange(len(w)), stop - first)
         heights = np.exp(-(((w[row] - x[near]) / self._width) ** 2) / 2)
         heights /= np.sqrt(2 * np.pi) * self._width * (1 - self.beyond[row])
-        gaussian = scipy.sparse.csr_matrix((heights, near, starts), shape=(len(w), len(x)))
+        gaussian = scipy.sparse.csr_array((heights, near, starts), shape=(len(w), len(x)))
         return gaussian @ occupied.tocsr()
 
     def _green(self, k: np.ndarray) -> np.ndarray:
@@ -339,4 +339,4 @@ def _gaussian_rows(points: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray,
     weights = np.exp(-squares / 2)
     weights /= weights.sum(axis=1, keepdims=True)
     starts = np.arange(len(points) + 1) * points.shape[1]
-    return distinct, scipy.sparse.csr_matrix((weights.ravel(), column, starts)).tocsc()
+    return distinct, scipy.sparse.csr_array((weights.ravel(), column, starts)).tocsc()

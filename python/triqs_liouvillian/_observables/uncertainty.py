@@ -189,8 +189,8 @@ def _smoothing(w: np.ndarray, resolution: float) -> Smoothing:
     starts = np.r_[0, np.cumsum(stop - first)]
     near = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
     heights = np.exp(-((np.repeat(x, stop - first) - nodes[near]) ** 2) / 2)
-    gaussian = scipy.sparse.csr_matrix((heights, near, starts), shape=(len(w), len(nodes)))
-    mean = scipy.sparse.diags(1 / (gaussian @ (to_nodes @ np.ones(len(w))))) @ gaussian
+    mean = scipy.sparse.csr_array((heights, near, starts), shape=(len(w), len(nodes)))
+    mean.data /= np.repeat(mean @ (to_nodes @ np.ones(len(w))), stop - first)
     if to_nodes.nnz == len(w):  # the nodes are the frequencies, so one product costs no more
         mean = mean @ to_nodes
         return lambda values: (mean @ values.T).T
@@ -208,4 +208,4 @@ def _gathered(x: np.ndarray) -> tuple[np.ndarray, Any]:
         places, shares = x[None], np.ones((1, len(x)))
     nodes, row = np.unique(places.ravel(), return_inverse=True)
     column = np.tile(np.arange(len(x)), len(places))
-    return nodes, scipy.sparse.csr_matrix(((shares * _widths(x)).ravel(), (row, column)))
+    return nodes, scipy.sparse.csr_array(((shares * _widths(x)).ravel(), (row, column)))

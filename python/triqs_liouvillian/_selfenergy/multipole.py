@@ -134,10 +134,10 @@ def _pairs(targets: _Tree, hats: _Tree) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack(far), np.hstack(near)
 
 
-def _adder(rows: np.ndarray, n_rows: int) -> "scipy.sparse.csr_matrix":
+def _adder(rows: np.ndarray, n_rows: int) -> "scipy.sparse.csr_array":
     """The matrix that adds term i to row ``rows[i]``."""
     n = len(rows)
-    return scipy.sparse.csr_matrix((np.ones(n), (rows, np.arange(n))), shape=(n_rows, n))
+    return scipy.sparse.csr_array((np.ones(n), (rows, np.arange(n))), shape=(n_rows, n))
 
 
 def _powers(x: np.ndarray) -> np.ndarray:
