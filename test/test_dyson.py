@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import sparse
 from scipy.stats import unitary_group
 
 import reference
@@ -69,9 +68,9 @@ def impurity(name):
         v = np.array([[0.6, 0, 0.7, 0], [0, 0.6, 0, 0.7]])
     h = h - np.diag(u) / 2
     t, n = np.block([[h, v], [v.conj().T, np.diag(levels)]]), 6
-    lower, sign, one = sparse.csr_array([[0, 1.0], [0, 0]]), np.diag([1.0, -1.0]), np.eye(2)
+    lower, sign, one = np.eye(2, k=1), np.diag([1.0, -1.0]), np.eye(2)
     strings = ([sign] * i + [lower] + [one] * (n - 1 - i) for i in range(n))
-    c = [reduce(sparse.kron, string).toarray() for string in strings]
+    c = [reduce(np.kron, string) for string in strings]
     hopping = sum(t[i, j] * c[i].T @ c[j] for i in range(n) for j in range(n))
     count = np.diag(sum(x.T @ x for x in c))
     down = np.ix_(count == 3, count == 3)

@@ -65,7 +65,6 @@ def test_after_your_dmft_loop(run):
     assert_allclose(t.restored.g_wk(64)["down"].data, t.G_wk["down"].data, atol=1e-10)
 
 
-@pytest.mark.slow
 def test_hubbard_chain(run):
     t = run(2, [FAINT])
     errors = {name: np.array(values) for name, values in t.errors.items()}
@@ -93,7 +92,6 @@ def test_hubbard_chain(run):
     assert (hop[0] > 30 * hop[4]).all()
 
 
-@pytest.mark.slow
 def test_dca_star_patches(run):
     t = run(3, ["not stable"])
     assert [row.causal for row in t.mott.table.values()] == [True, False, False, True]
@@ -110,7 +108,6 @@ def test_dca_star_patches(run):
     assert max(t.contrast.values()) > 1.8 * min(t.contrast.values())
 
 
-@pytest.mark.slow
 def test_artefact_or_result(run):
     faint, unstable = [FAINT], ["not stable"]
     t = run(4, ["Sigma is uncertain", *3 * faint, *2 * unstable, *faint])
@@ -147,7 +144,6 @@ def test_arcs_or_pockets(run):
     assert t.errors["Liouvillian, 3x3 cluster"] < 1e-10
 
 
-@pytest.mark.slow
 def test_from_cthyb(run):
     t = run(6, announced=["not stable"])
     fit = t.result.report.continuation
@@ -183,7 +179,6 @@ def test_triangular_cluster(run):
     assert closed.spectral_function(t.k).max() > 0.1
 
 
-@pytest.mark.slow
 def test_error_bars(run):
     t = run(7)
     traditional = [t.errors[name] for name in ("sigma", "cumulant", "green")]
@@ -193,7 +188,6 @@ def test_error_bars(run):
     assert t.covered[2] > 0.75
 
 
-@pytest.mark.slow
 def test_hall_number(run):
     t = run(10)
     model, ours, cumulant = (t.hall[name] for name in ("model", "liouvillian", "cumulant"))
