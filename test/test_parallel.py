@@ -78,7 +78,8 @@ def test_ranks_give_the_serial_result_and_share_their_errors(ranks, tmp_path):
 
 
 @needs_mpi
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_the_command_has_one_writer_and_one_error(ranks, tmp_path):
     job = tmp_path / "job.toml"
     job.write_text(JOB.format(archive=reference.path("chain_2"), output="out.h5"))

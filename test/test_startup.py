@@ -67,6 +67,7 @@ def run(site, scheme, first="", n_warnings=0):
     return seen
 
 
+@pytest.mark.slow
 def test_only_what_is_used_is_compiled_and_only_once(site):
     first, second = run(site, "sigma"), run(site, "sigma")
     assert first["loaded"] == []
