@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from .errors import InputError
 from .limits import PRINTED
@@ -114,6 +115,17 @@ def strengths(couplings: np.ndarray) -> np.ndarray:
 def real_if_possible(a: np.ndarray) -> np.ndarray:
     """`a` without an imaginary part that is zero: real matrices diagonalise four times faster."""
     return a if a.imag.any() else a.real
+
+
+def gaussian_band(
+    x: np.ndarray, nodes: np.ndarray, width: float, reach: float
+) -> "scipy.sparse.csr_array":
+    """``exp(-((x_i - node_j) / width)**2 / 2)`` for ascending `nodes`, out to `reach` widths."""
+    first, stop = np.searchsorted(nodes, [x - reach * width, x + reach * width])
+    starts = np.r_[0, np.cumsum(stop - first)]
+    near = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
+    heights = np.exp(-(((np.repeat(x, stop - first) - nodes[near]) / width) ** 2) / 2)
+    return scipy.sparse.csr_array((heights, near, starts), shape=(len(x), len(nodes)))
 
 
 def slices(count: int, step: int) -> Iterator[slice]:

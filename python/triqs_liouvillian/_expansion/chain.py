@@ -155,15 +155,16 @@ class ClusterChain:
         """Each sector's own fraction with the modes `fast`, (n_sectors, n_z, d, d)."""
         size = self.e.shape[-1]
         sigma = np.repeat(self.static[:, None].astype(complex), len(argument), axis=1)
-        for sector in range(len(sigma) if size and len(argument) else 0):
+        for sector in range(len(sigma) if size else 0):
             e, t = self.e[[sector]], self.t[[sector]]
             # In parts that fit the cache, and with the frequency first, as the kernel reads them.
-            for z in np.array_split(np.arange(len(argument)), 1 + len(argument) // _MOVED):
+            for part in slices(len(argument), _MOVED):
+                z = argument[part]
                 modes = np.moveaxis(np.empty((len(z), len(fast), 1, size, size), complex), 0, 2)
                 for n, mode in enumerate(fast):
-                    modes[n, 0] = mode[sector, z[0] : z[-1] + 1]
-                dynamic = continued_fraction(argument[z], e, t, modes, np.ones((1, 1)))[0]
-                sigma[sector, z] += self.on_cluster(dynamic)
+                    modes[n, 0] = mode[sector, part]
+                dynamic = continued_fraction(z, e, t, modes, np.ones((1, 1)))[0]
+                sigma[sector, part] += self.on_cluster(dynamic)
         return sigma
 
     def poles(self, k: np.ndarray) -> Poles:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import Parameters, finite_array, real_number
 from .._base.errors import InputError, warn
 from .._base.limits import AT_ONCE, EXACT, PRINTED, ROUNDING, TINY, values_within_memory
-from .._base.linalg import slices
+from .._base.linalg import gaussian_band, slices
 from .._geometry.lattice import plane_waves
 from .._geometry.positions import SAME_SITE
 from .._geometry.symmetry import integer_box
@@ -155,13 +155,9 @@ class _Spectra:
         blocks *= (fine.weights * self._fermi(fine.nodes))[..., None]
         shape = len(x), panels.nodes.size
         occupied = scipy.sparse.bsr_array((blocks, holding, np.arange(len(fine) + 1)), shape=shape)
-        first, stop = np.searchsorted(x, [w - _REACH * self._width, w + _REACH * self._width])
-        starts = np.r_[0, np.cumsum(stop - first)]
-        near = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
-        row = np.repeat(np.arange(len(w)), stop - first)
-        heights = np.exp(-(((w[row] - x[near]) / self._width) ** 2) / 2)
-        heights /= np.sqrt(2 * np.pi) * self._width * (1 - self.beyond[row])
-        gaussian = scipy.sparse.csr_array((heights, near, starts), shape=(len(w), len(x)))
+        gaussian = gaussian_band(w, x, self._width, _REACH)
+        area = np.sqrt(2 * np.pi) * self._width * (1 - self.beyond)
+        gaussian.data /= np.repeat(area, np.diff(gaussian.indptr))
         return gaussian @ occupied.tocsr()
 
     def _green(self, k: np.ndarray) -> np.ndarray:

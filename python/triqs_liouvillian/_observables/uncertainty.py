@@ -22,6 +22,7 @@ import scipy
 from .._base.checks import real_number
 from .._base.errors import InputError
 from .._base.limits import EXACT, TINY
+from .._base.linalg import gaussian_band
 from .._base.parallel import ALONE, Ranks
 from .._schemes.block import Block
 from .._schemes.propagator import Propagator
@@ -185,12 +186,8 @@ def _smoothing(w: np.ndarray, resolution: float) -> Smoothing:
         return lambda values: values
     x = w / resolution
     nodes, to_nodes = _gathered(x)
-    first, stop = np.searchsorted(nodes, [x - _REACH, x + _REACH])
-    starts = np.r_[0, np.cumsum(stop - first)]
-    near = np.arange(starts[-1]) + np.repeat(first - starts[:-1], stop - first)
-    heights = np.exp(-((np.repeat(x, stop - first) - nodes[near]) ** 2) / 2)
-    mean = scipy.sparse.csr_array((heights, near, starts), shape=(len(w), len(nodes)))
-    mean.data /= np.repeat(mean @ (to_nodes @ np.ones(len(w))), stop - first)
+    mean = gaussian_band(x, nodes, 1, _REACH)
+    mean.data /= np.repeat(mean @ (to_nodes @ np.ones(len(w))), np.diff(mean.indptr))
     if to_nodes.nnz == len(w):  # the nodes are the frequencies, so one product costs no more
         mean = mean @ to_nodes
         return lambda values: (mean @ values.T).T
